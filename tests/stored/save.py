@@ -1,0 +1,59 @@
+"""Saves what users can store, with whichever phimat is imported: `python save.py FOLDER`.
+
+A folder is named for the commit that wrote it, and is never written again.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch.fx.experimental.proxy_tensor import make_fx
+
+import phimat
+
+A = np.array([[-1.0, 7.0, 2.0], [-3.0, -1.0, 1.0], [0.5, 0.0, 2.0]])
+E = np.arange(9.0).reshape(3, 3) / 4 - 1
+
+
+def _slope(A, E):
+    return torch.func.grad(lambda A: (phimat.phi(A, [0, 2]) * E).sum())(A)
+
+
+# Between them, these use every operation, and every value of its fields.
+PROGRAMS = {
+    "phi": lambda A, E: phimat.phi(A, range(3)),
+    "pade": lambda A, E: phimat.phi(A, 1, method="pade"),
+    "frechet": lambda A, E: phimat.phi_frechet(A, E, [0, 1]),
+    "gradient": _slope,
+    "curvature": lambda A, E: torch.func.grad(lambda A: (_slope(A, E) * E).sum())(A),
+    "plan": lambda A, E: torch.stack([x.double() for x in phimat.plan(A, 2, method="pade")]),
+    "discretize": lambda A, E: torch.stack(phimat.discretize(A, E, 0.5)),
+    "action": lambda A, E: phimat.phi_multiply(A, [E[0], E[1], E[2]], 0.5),
+    "elementwise": lambda A, E: phimat.phi_elementwise(A, 2),
+}
+
+
+class Program(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, A, E):
+        return self.function(A, E)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    plans = [phimat.plan(X, 2, method="pade") for X in (A, np.stack([A, 100 * A]))]
+    plans.append(phimat.plan(torch.from_numpy(A), 2, method="pade"))
+    (folder / "plans.pickle").write_bytes(pickle.dumps(plans))
+    for name, function in PROGRAMS.items():
+        inputs = torch.zeros(3, 3, dtype=torch.float64), torch.ones(3, 3, dtype=torch.float64)
+        if name in ("gradient", "curvature"):  # export takes a derivative only as a traced graph
+            function = make_fx(function)(*inputs)
+        program = torch.export.export(Program(function), inputs)
+        for node in program.graph.nodes:
+            node.meta.pop("stack_trace", None)  # it holds the paths of this checkout
+        torch.export.save(program, folder / f"{name}.pt2")
