@@ -38,7 +38,7 @@ def as_on_a_gpu(call: Callable[[], object]) -> tuple[object, int, int]:
     import torch
     from torch.utils._python_dispatch import TorchDispatchMode
 
-    from phimat_backends._torch import PlainTorchBackend
+    from phimat_backends._torch.arrays import PlainTorchBackend
 
     operations, reads, tolist = [], [], torch.Tensor.tolist
     waits = ("_local_scalar_dense", "nonzero", "masked_select", "_linalg_check_errors")

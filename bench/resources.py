@@ -14,7 +14,7 @@ from unittest.mock import patch
 import numpy as np
 
 import phimat
-from phimat import _kernel
+from phimat._kernel import algorithm
 from phimat_backends import NUMPY
 
 from .counting import as_on_a_gpu
@@ -96,7 +96,7 @@ def planning(method: str, p: int) -> Rows:
         return wrapper
 
     with (
-        patch.object(_kernel, "schedule", timed(_kernel.schedule, 1)),
+        patch.object(algorithm, "schedule", timed(algorithm.schedule, 1)),
         patch.object(NUMPY, "powers", timed(NUMPY.powers, -(method == "auto"))),
     ):
         start = time.perf_counter()

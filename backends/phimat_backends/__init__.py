@@ -8,11 +8,27 @@ import sys
 
 import numpy as np
 
-from ._generic import Backend
+from ._interface import Backend
+from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
+from ._interface.control import Engine
+from ._interface.norm_estimate import estimate_one_norm
+from ._interface.operation import Operation, Product
 from ._numpy import NUMPY
-from ._operation import Apply, Array, Arrays, Operation, Product, Shape
 
-__all__ = ["NUMPY", "Apply", "Array", "Arrays", "Backend", "Operation", "Product", "Shape", "find"]
+__all__ = [
+    "NUMPY",
+    "Apply",
+    "Array",
+    "Arrays",
+    "Backend",
+    "Engine",
+    "Operation",
+    "Operator",
+    "Product",
+    "Shape",
+    "estimate_one_norm",
+    "find",
+]
 
 _others: dict[object, Backend] = {}
 
@@ -28,7 +44,6 @@ def find(x: object) -> Backend | None:
 
         return TORCH
     if _is(x, "jax", "Array") or _is(x, "jax.experimental.sparse", "JAXSparse"):
-        from . import _jax_cpu  # noqa: F401  (it registers itself)
         from ._jax import JAX
 
         return JAX

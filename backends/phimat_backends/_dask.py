@@ -8,9 +8,10 @@ from array_api_compat.dask import array as xp
 from dask.array.utils import meta_from_array
 
 from . import find
-from ._generic import Backend
+from ._interface import Backend
+from ._interface.aliases import Array
+from ._interface.operation import Operation
 from ._numpy import NumPyBackend
-from ._operation import Array, Operation
 
 
 class DaskBackend(Backend):

@@ -1,11 +1,15 @@
 """What the libraries with mutable arrays share: updates in place, and cache-sized chunks."""
 
 import math
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
-from ._generic import Backend, Step
-from ._operation import Array, Arrays, Operation, Shape
+from ._interface import Backend
+from ._interface.aliases import Array, Arrays, Shape
+from ._interface.control import Step, Tree, each
+from ._interface.operation import Operation
 
 
 class EagerBackend(Backend):
@@ -49,9 +53,7 @@ class EagerBackend(Backend):
         for i, member in enumerate(operation.compute(self, *map(self.contiguous, operands))):
             out[i] = member
 
-    def repeat(
-        self, step: Step, counts: Array, most: float, state: Arrays, fixed: Arrays
-    ) -> Arrays:
+    def repeat(self, step: Step, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         if counts.ndim == 0 or most == 0 or not self.on_host(counts):
             return super().repeat(step, counts, most, state, fixed)
         # Sorted by falling count, the members at work on any level are a leading slice.
@@ -59,16 +61,15 @@ class EagerBackend(Backend):
         order = falling.argsort(kind="stable")[: np.count_nonzero(falling)]
         busy = falling[order].searchsorted(-np.arange(most + 1), side="right").tolist()
         index = self.xp.asarray(order, device=self.device(counts))
-        work, fixed = (tuple(self.take(x, index) for x in group) for group in (state, fixed))
+        work, fixed = (each(lambda x: self.take(x, index), tree) for tree in (state, fixed))
         for level in range(int(most), 0, -1):
-            if (k := busy[level]) == len(order):
+            if busy[level] == len(order):
                 work = step(level, work, fixed)
                 continue
-            new = step(level, tuple(x[:k] for x in work), tuple(x[:k] for x in fixed))
-            for x, y in zip(work, new, strict=True):
-                x[:k] = y
-        for x, y in zip(state, work, strict=True):
-            self.put(x, index, y)
+            leading = itemgetter(slice(busy[level]))
+            head = each(leading, work)
+            each(_overwrite, head, step(level, head, each(leading, fixed)))
+        each(lambda x, y: self.put(x, index, y), state, work)
         return state
 
     def take(self, x: Array, index: Array) -> Array:
@@ -106,3 +107,7 @@ class EagerBackend(Backend):
         diagonal = self.diagonal(X)
         diagonal += c
         return X
+
+
+def _overwrite(x: Array, values: Array) -> None:
+    x[...] = values

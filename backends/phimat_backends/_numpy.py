@@ -3,14 +3,14 @@
 Nothing here calls scipy.linalg: its BLAS has a second thread pool, which fights NumPy's.
 """
 
-import sys
 from typing import Any
 
 import numpy as np
 
 from ._eager import EagerBackend
-from ._generic import Backend
-from ._operation import Array
+from ._interface import Backend
+from ._interface.aliases import Array
+from ._scipy import SciPySparse
 
 _COMPLEX = frozenset("FD")
 _SINGLE = frozenset("fF")
@@ -18,7 +18,7 @@ _SINGLE = frozenset("fF")
 _STRIP = 6144
 
 
-class NumPyBackend(EagerBackend):
+class NumPyBackend(SciPySparse, EagerBackend):
     def device(self, x: Array) -> Any:
         return None
 
@@ -35,19 +35,9 @@ class NumPyBackend(EagerBackend):
     def itemsize(self, dtype: Any) -> int:
         return dtype.itemsize // 2 if dtype.kind == "c" else dtype.itemsize
 
-    def is_sparse(self, x: object) -> bool:
-        sparse = sys.modules.get("scipy.sparse")
-        return sparse is not None and sparse.issparse(x)
-
     def dense(self, x: Array) -> Array:
         x = x.toarray() if self.is_sparse(x) else np.asarray(x)
         return x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))
-
-    def entries(self, A: Array) -> Array:
-        return np.zeros(0, A.dtype)  # the dok and lil formats keep no array of numbers
-
-    def sparse(self, A: Array, dtype: Any) -> Array:
-        return A.tocsr().astype(dtype, copy=False)
 
     def is_complex(self, x: Array) -> bool:
         return x.dtype.char in _COMPLEX

@@ -11,7 +11,7 @@ from numpy import ndarray
 
 import phimat
 from bench.report import progress, table
-from phimat import _kernel
+from phimat._kernel import algorithm
 
 from .accuracy import P
 from .gallery import circul, triw, vand
@@ -19,7 +19,7 @@ from .methods import METHODS, OURS
 
 MATRICES = {"circul": circul, "triw(−2)": triw, "vand": vand}
 
-# The private functions that `_kernel.evaluate` calls. Nothing else here depends on them.
+# The private functions that `algorithm.evaluate` calls. Nothing else here depends on them.
 _STAGES = {
     "planning": ("schedule",),
     "evaluation": ("scaled_powers", "approximant", "start"),
@@ -43,7 +43,9 @@ def phase_times(A: ndarray, method: str) -> Counter[str]:
     with ExitStack() as stack:
         for phase, names in _STAGES.items():
             for name in names:
-                stack.enter_context(patch.object(_kernel, name, timed(phase, vars(_kernel)[name])))
+                stack.enter_context(
+                    patch.object(algorithm, name, timed(phase, vars(algorithm)[name]))
+                )
         timed("total", METHODS[method])(A, P)
     return seconds
 

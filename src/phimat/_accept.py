@@ -9,7 +9,7 @@ import numpy as np
 
 from phimat_backends import NUMPY, Array, Backend, Shape, find
 
-from ._candidates import METHODS
+from ._tables.candidates import METHODS
 
 Index: TypeAlias = int | np.integer[Any] | Sequence[int] | np.ndarray[Any, Any]
 

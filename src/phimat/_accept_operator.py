@@ -1,13 +1,10 @@
 """Accepting a sparse matrix, a LinearOperator or a function as the map v ↦ Av."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
-from phimat_backends import Array, Backend, Shape, find
+from phimat_backends import Array, Backend, Operator, Shape, find
 
 from . import _accept
-
-Operator: TypeAlias = Callable[[Array], Array]
 
 
 def is_operator(A: Any) -> bool:

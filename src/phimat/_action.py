@@ -5,7 +5,8 @@ from typing import Any
 
 from phimat_backends import Array, Shape
 
-from . import _accept, _dense_action, _operator
+from . import _accept, _accept_operator
+from ._actions import dense
 
 
 def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> Array:
@@ -56,26 +57,26 @@ def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> A
     _check_tolerance(tol)
     given = _vectors(w)
     named = {**{f"w[{j}]": v for j, v in given.items()}, "t": t}
-    if dense := not _operator.is_operator(A):
+    if is_dense := not _accept_operator.is_operator(A):
         backend, (A, *vectors, t), dtype = _accept.arrays({"A": A, **named}, weak=("t",))
         _accept.square("A", A.shape)
         shape = A.shape
     else:
-        A, shape, (backend, (*vectors, t), dtype) = _operator.accept(A, named)
+        A, shape, (backend, (*vectors, t), dtype) = _accept_operator.accept(A, named)
 
     terms = dict(zip(given, vectors, strict=True))
     batch = _batch_shape(shape, terms, t)
     times = t if t.ndim else t[None]
     size = (times.shape[0], *batch, shape[-1])
     with backend.context(t):
-        if not terms or (0 in size and not dense):
+        if not terms or (0 in size and not is_dense):
             result = backend.xp.zeros(size, dtype=t.dtype, device=backend.device(t))
-        elif dense:
-            result = _dense_action.act(backend, A, terms, times, batch)
+        elif is_dense:
+            result = dense.act(backend, A, terms, times, batch)
         else:
-            from . import _krylov  # a fifth of the import time, which dense work need not pay
+            from ._actions import krylov  # slow to import, which dense work need not pay
 
-            result = _krylov.act(backend, A, terms, times, batch, tol or 0.0)
+            result = krylov.act(backend, A, terms, times, batch, tol or 0.0)
         return backend.cast(result if t.ndim else result[0, ...], dtype)
 
 

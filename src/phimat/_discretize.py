@@ -5,8 +5,8 @@ from typing import Any, Literal
 from phimat_backends import Arrays
 
 from . import _accept
-from ._operations import Phi
-from ._products import multiply
+from ._kernel.operations import Phi
+from ._kernel.products import multiply
 
 
 def discretize(A: Any, B: Any, dt: Any, *, hold: Literal["zero", "first"] = "zero") -> Arrays:

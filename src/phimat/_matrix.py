@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 from phimat_backends import Array
 
 from . import _accept
-from ._operations import Phi, Planning
+from ._kernel.operations import Phi, Planning
 
 
 def phi(A: Any, k: _accept.Index, *, method: Literal["auto", "pade"] = "auto") -> Array:

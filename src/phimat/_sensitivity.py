@@ -1,13 +1,12 @@
 """Derivatives and condition numbers, for every array library."""
 
-import math
 from typing import Any
 
-from phimat_backends import Array, Backend
+from phimat_backends import Array
 
 from . import _accept
-from ._operations import Phi
-from ._scaling import exponent, ldexp
+from ._kernel.condition import condition
+from ._kernel.operations import Phi
 
 
 def phi_frechet(A: Any, E: Any, k: _accept.Index) -> Array:
@@ -88,27 +87,6 @@ def phi_cond(A: Any, k: _accept.Index) -> Array:
         result = backend.real(xp.zeros(shape, dtype=A.dtype, device=backend.device(A)))
     else:
         with backend.context(A):
-            result = xp.stack([_condition(backend, A, j) for j in indices])
+            result = xp.stack([condition(backend, A, j) for j in indices])
     result = result[0, ...] if lone else result
     return backend.cast(result, dtype) if backend.kind(dtype) == "real" else result
-
-
-def _condition(backend: Backend, A: Array, j: int) -> Array:
-    xp, n = backend.xp, A.shape[-1]
-    F = backend.apply(Phi((j,)), A[None, ...])[0, ...]
-    size = exponent(backend, F, (-2, -1))  # dividing by it keeps sums over K in range
-
-    def derivative(M: Array, rows: Array) -> Array:
-        E = xp.reshape(rows, (1, *rows.shape[:-1], n, n))
-        L = backend.apply(Phi((j,)), xp.broadcast_to(M[..., None, :, :], E.shape), E)
-        return ldexp(backend, xp.reshape(L, rows.shape), -size)
-
-    adjoint = xp.matrix_transpose(xp.conj(A) if backend.is_complex(A) else A)
-    estimate = backend.estimate_one_norm(
-        lambda rows: derivative(A, rows),
-        lambda rows: derivative(adjoint, rows),
-        xp.reshape(A, (*A.shape[:-2], n * n)),
-    )
-    norm = backend.one_norm(ldexp(backend, F, -size))
-    in_range = (norm > 0) & (norm < math.inf)
-    return xp.where(in_range, estimate / norm * backend.one_norm(A), math.nan)

@@ -6,14 +6,17 @@ import pytest
 from bench.oracle import one_norm
 from cases import like
 from libraries import LIBRARIES
-from phimat_backends import find
+from phimat_backends import estimate_one_norm, find
 
 
 def estimate(lib, K):
     transposed, conjugate = lib.array(K.mT), lib.array(K.conj())
     return lib.numpy(
-        find(conjugate).estimate_one_norm(
-            lambda rows: rows @ transposed, lambda rows: rows @ conjugate, conjugate[..., 0]
+        estimate_one_norm(
+            find(conjugate),
+            lambda rows: rows @ transposed,
+            lambda rows: rows @ conjugate,
+            conjugate[..., 0],
         )
     )
 

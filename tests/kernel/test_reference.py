@@ -15,7 +15,7 @@ from bench.oracle import error
 from bench.paper import methods, problems
 from phimat import phi, phi_cond, plan
 
-FOLDER = Path(__file__).parents[2] / "shared" / "reference"
+FOLDER = Path(__file__).parents[3] / "shared" / "reference"
 U = 2.0**-53
 
 pytestmark = pytest.mark.skipif(not FOLDER.exists(), reason=f"{FOLDER} is absent")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 CHECK = """
 import importlib.metadata as metadata, importlib.resources as resources, phimat
 assert phimat.phi([[0, 6], [0, 0]], 1).tolist() == [[1, 3], [0, 1]]
@@ -54,4 +54,4 @@ def test_numpy_users_import_nothing_else(tmp_path):
     code = "import sys, phimat; phimat.phi([[1, 2], [3, 4]], 2); print(*sys.modules)"
     loaded = set(run(sys.executable, "-c", code, cwd=tmp_path).split())
     assert not loaded & {"torch", "jax", "cupy", "dask", "scipy", "array_api_compat"}
-    assert "phimat._backward_error" not in loaded
+    assert "phimat._tables.backward_error" not in loaded

@@ -22,7 +22,7 @@ ANSWERS = {
     "frechet": lambda: frechets(A, 1, E),
     "gradient": lambda: gradient(A[None], W)[0],
     "curvature": lambda: gradient(A[None], W, E[None])[0],
-    "plan": lambda: [12, 0, 7 + 2 + 4 / 3],
+    "plan": lambda: [10, 1, 6 + 2 + 4 / 3 + 3],
     "discretize": lambda: [phis(A / 2, 0)[0], phis(A / 2, 1)[1] @ E / 2],
     "action": lambda: action(A, E, 0.5),
     "elementwise": lambda: [[scalar_phi(z, 2) for z in row] for row in A],
@@ -34,7 +34,7 @@ def test_pickled_plans(release):
     one, batch, tensors = plans = pickle.loads((HERE / release / "plans.pickle").read_bytes())
     assert all(type(x) is Plan for x in plans)
     np.testing.assert_allclose([one.degree, one.scaling, one.cost], ANSWERS["plan"]())
-    np.testing.assert_array_equal(batch.scaling, [0, 7])
+    np.testing.assert_array_equal(batch.scaling, [1, 7])
     assert [x.item() for x in tensors] == list(one)
 
 

@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from phimat._backward_error import table, threshold
-from phimat._series import pade
-from phimat._thresholds import THETA
+from phimat._tables.backward_error import table, threshold
+from phimat._tables.series import pade
+from phimat._tables.thresholds import THETA
 
 DEGREES = (1, 2, 3, 4, 6, 8, 10, 12)
 PRINTED_THETA = {

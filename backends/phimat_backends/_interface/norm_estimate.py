@@ -5,12 +5,10 @@ here, and its stopping tests are masks, so each estimate depends on its own oper
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ._operation import Array
-
-if TYPE_CHECKING:
-    from ._generic import Backend
+from .aliases import Array
+from .control import Engine
 
 _PROBES = 2
 _SWEEPS = 5
@@ -18,7 +16,7 @@ _EXACT_UP_TO = 16  # the whole identity costs no more probes than the iteration 
 
 
 def estimate_one_norm(
-    backend: "Backend",
+    backend: Engine,
     forward: Callable[[Array], Array],
     adjoint: Callable[[Array], Array],
     like: Array,

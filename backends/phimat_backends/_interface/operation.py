@@ -1,18 +1,12 @@
 """What an adapter is asked to run: a function of stacks of matrices, with its derivatives."""
 
 import ast
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, TypeAlias
 
-if TYPE_CHECKING:
-    from ._generic import Backend
-
-Array: TypeAlias = Any
-Arrays: TypeAlias = tuple[Array, ...]
-Shape: TypeAlias = tuple[int, ...]
-Apply: TypeAlias = Callable[..., Array]  # (operation, *operands) -> result
+from .aliases import Apply, Array, Arrays, Shape
+from .control import Engine
 
 
 @dataclass(frozen=True)
@@ -31,7 +25,7 @@ class Operation:
         """The result's shape, from the operands' shapes."""
         raise NotImplementedError
 
-    def compute(self, backend: "Backend", *operands: Array) -> Sequence[Array]:
+    def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
         """The members of the result's stack. The operands are not empty and not written to."""
         raise NotImplementedError
 
@@ -66,7 +60,7 @@ class Product(Operation):
     def shape(self, *shapes: Shape) -> Shape:
         return (*shapes[0][:-1], shapes[1][-1])
 
-    def compute(self, backend: "Backend", *operands: Array) -> Sequence[Array]:
+    def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
         X, Y = operands
         return [backend.matmul(X[i, ...], Y[i, ...]) for i in range(X.shape[0])]
 

@@ -1,4 +1,4 @@
-"""JAX: arrays, control flow and arithmetic. _jax_rules.py attaches the transformations.
+"""JAX: arrays, control flow and arithmetic. rules.py attaches the transformations.
 
 No code here merges batch axes or names a device, so a sharded batch stays sharded.
 """
@@ -14,37 +14,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from . import _jax_rules
-from ._generic import Backend, Step
-from ._operation import Array, Arrays, Operation
+from phimat_backends._interface import Backend
+from phimat_backends._interface.aliases import Array
+from phimat_backends._interface.control import Step, Tree
+from phimat_backends._interface.operation import Operation
+
+from . import rules
+from .sparse import JaxSparse
 
 _UNROLLED_STEPS = 12  # longer recurrences become loops, to bound the time spent compiling
 
 
-class JaxBackend(Backend):
+class JaxBackend(JaxSparse, Backend):
     def device(self, x: Array) -> Any:
         return None
 
     def default_dtype(self, like: Array, kind: str) -> Any:
         return jnp.result_type(int if kind == "integral" else float)
 
-    def is_sparse(self, x: object) -> bool:
-        return not isinstance(x, jax.Array)
-
     def dense(self, x: Array) -> Array:
         return x.todense() if self.is_sparse(x) else x
-
-    def sparse(self, A: Array, dtype: Any) -> Array:
-        return jax.tree.map(lambda x: x.astype(dtype) if x is A.data else x, A)
 
     def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
         return jnp.asarray(_host_constant(like.dtype, table, args))  # a tracer must not be kept
 
     def apply(self, operation: Operation, *operands: Array) -> Array:
-        return _jax_rules.apply(operation, *operands)
+        return rules.apply(operation, *operands)
 
     def context(self, like: Array) -> AbstractContextManager[Any]:
-        return _jax_rules.settings()
+        return rules.settings()
 
     def detach(self, x: Array) -> Array:
         return lax.stop_gradient(x)
@@ -61,10 +59,8 @@ class JaxBackend(Backend):
     def when(self, needed: Array, function: Callable[[Array], Array], x: Array) -> Array:
         return lax.cond(jnp.any(needed), function, lambda x: x, x)
 
-    def repeat(
-        self, step: Step, counts: Array, most: float, state: Arrays, fixed: Arrays
-    ) -> Arrays:
-        def body(carry: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
+    def repeat(self, step: Step, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+        def body(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
             level, state = carry
             new = step(level, state, fixed)
             return level - 1, self.merge(counts >= level, new, state) if counts.ndim else new
@@ -95,25 +91,6 @@ class JaxBackend(Backend):
     def at_least(self, x: Array, floor: float) -> Array:
         return jnp.maximum(x, floor)
 
-    def set_row(self, V: Array, k: int, row: Array) -> Array:
-        return _set_row(V, k, row)
-
-    def rows(self, V: Array, start: int, stop: int) -> Array:
-        # Every new shape is compiled afresh, so the count is rounded up to one of a few.
-        count = next(size for size in (2, 8, 32, 128, len(V)) if size >= stop - start)
-        return _padded_rows(V, start, stop, count)
-
-
-@partial(jax.jit, donate_argnums=0)
-def _set_row(V: Array, k: int, row: Array) -> Array:
-    return V.at[k].set(row)
-
-
-@partial(jax.jit, static_argnums=3)
-def _padded_rows(V: Array, start: int, stop: int, count: int) -> Array:
-    index = start + jnp.arange(count)
-    return jnp.where(index[:, None] < stop, V.take(index, axis=0, mode="clip"), 0)
-
 
 def weighted_sum(weights: Array, members: list[Array]) -> Array:
     """A short sum written out, which fuses into one pass where a thin product would not."""
@@ -127,4 +104,4 @@ def _host_constant(dtype: Any, table: Callable[..., Any], args: tuple[Hashable, 
 
 JAX = JaxBackend(jnp)
 
-_jax_rules.register(partial(Backend.apply, JAX))
+rules.register(partial(Backend.apply, JAX))

@@ -6,10 +6,12 @@ from functools import partial, reduce
 import jax.numpy as jnp
 from jax import lax
 
-from . import _jax_rules
-from ._generic import Backend
-from ._jax import JaxBackend, weighted_sum
-from ._operation import Array, Arrays, Operation
+from phimat_backends._interface import Backend
+from phimat_backends._interface.aliases import Array, Arrays
+from phimat_backends._interface.operation import Operation
+
+from . import rules
+from .arrays import JaxBackend, weighted_sum
 
 _TINY, _SMALL = 7, 16  # the orders up to which sums and products are written out
 
@@ -66,7 +68,7 @@ class JaxChunkedBackend(JaxCpuBackend):
         return result.reshape(operation.shape(*[x.shape for x in operands]))
 
 
-_jax_rules.register(
+rules.register(
     partial(Backend.apply, JaxCpuBackend(jnp)),
     platform="cpu",
     unsharded=partial(Backend.apply, JaxChunkedBackend(jnp)),

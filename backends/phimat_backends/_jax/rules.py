@@ -15,7 +15,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from ._operation import Apply, Array, Arrays, Operation
+from phimat_backends._interface.aliases import Apply, Array, Arrays
+from phimat_backends._interface.operation import Operation
 
 _primitive = Primitive("phimat")
 

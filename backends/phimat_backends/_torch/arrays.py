@@ -1,7 +1,6 @@
-"""PyTorch: arrays and arithmetic. _torch_rules.py attaches the transformations."""
+"""PyTorch: arrays and arithmetic. rules.py attaches the transformations."""
 
 import threading
-import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -9,14 +8,17 @@ from typing import Any
 import torch
 from array_api_compat import torch as xp
 
-from . import _torch_rules
-from ._eager import EagerBackend
-from ._operation import Array, Operation
+from phimat_backends._eager import EagerBackend
+from phimat_backends._interface.aliases import Array
+from phimat_backends._interface.operation import Operation
+
+from . import rules
+from .sparse import TorchSparse
 
 _BATCHED_SOLVE_UP_TO = 128
 
 
-class PlainTorchBackend(EagerBackend):
+class PlainTorchBackend(TorchSparse, EagerBackend):
     """For tensors with values, which are all that an operation's kernel sees."""
 
     chunk_bytes = 1 << 20  # a call costs several of NumPy's, and can use several threads
@@ -30,20 +32,8 @@ class PlainTorchBackend(EagerBackend):
     def itemsize(self, dtype: Any) -> int:
         return dtype.itemsize // 2 if dtype.is_complex else dtype.itemsize
 
-    def is_sparse(self, x: Any) -> bool:
-        return x.layout != torch.strided
-
     def dense(self, x: Array) -> Array:
         return x.to_dense() if self.is_sparse(x) else x
-
-    def entries(self, A: Array) -> Array:
-        return torch.zeros(0, dtype=A.dtype, device=A.device)
-
-    def sparse(self, A: Array, dtype: Any) -> Array:
-        if A.layout != torch.sparse_csr:
-            with warnings.catch_warnings(action="ignore"):  # that the format is in beta
-                A = A.to_sparse_coo().to_sparse_csr()
-        return A.to(dtype)
 
     def cast(self, x: Array, dtype: Any) -> Array:
         return x if x.dtype == dtype else x.to(dtype)
@@ -125,11 +115,11 @@ class TorchBackend(PlainTorchBackend):
 
     def apply(self, operation: Operation, *operands: Array) -> Array:
         if torch.compiler.is_compiling():
-            from ._torch_compile import apply_in_graph
+            from .compiler import apply_in_graph
 
             return apply_in_graph(operation.key(), *operands)
         if any(type(x) is not torch.Tensor or self.is_tracked(x) for x in operands):
-            return _torch_rules.apply(operation, *operands)
+            return rules.apply(operation, *operands)
         return _PLAIN.apply(operation, *operands)
 
     def is_tracked(self, x: Array) -> bool:
@@ -196,4 +186,4 @@ def _full_precision(device: str) -> Iterator[None]:
 
 TORCH, _PLAIN = TorchBackend(xp), PlainTorchBackend(xp)
 
-_torch_rules.register(_PLAIN.apply)
+rules.register(_PLAIN.apply)

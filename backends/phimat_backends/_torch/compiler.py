@@ -2,8 +2,10 @@
 
 import torch
 
-from ._operation import Array, from_key
-from ._torch_rules import apply
+from phimat_backends._interface.aliases import Array
+from phimat_backends._interface.operation import from_key
+
+from .rules import apply
 
 
 @torch.compiler.allow_in_graph

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from ._operation import Apply, Array, Arrays, Operation, from_key
+from phimat_backends._interface.aliases import Apply, Array, Arrays
+from phimat_backends._interface.operation import Operation, from_key
 
 # The fallback behind `is_grads_batched` takes no list of tensors, so each count of operands
 # has its own operator. A derivative of order r has r + 1 or r + 2 of them.

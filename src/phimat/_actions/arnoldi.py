@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from phimat_backends import Array, Backend
-
-from ._operator import Operator
+from phimat_backends import Array, Backend, Operator
 
 NOT_FINITE = (
     "a product with t·A gave NaN or an infinity; check that A is finite and t·A not too large"

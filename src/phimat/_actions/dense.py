@@ -2,12 +2,12 @@
 
 import math
 
+from phimat._kernel.operations import Phi
+from phimat._kernel.products import multiply
+from phimat._tables.scaling import exponent, ldexp
 from phimat_backends import Array, Backend, Shape
 
-from ._forcing import forcing, monomials
-from ._operations import Phi
-from ._products import multiply
-from ._scaling import exponent, ldexp
+from .forcing import forcing, monomials
 
 _BORDER_UP_TO = 64  # the border's exponential holds binomials, which must stay in range
 

@@ -7,10 +7,9 @@ Al-Mohy and Higham, SIAM J. Sci. Comput. 33 (2011), Theorem 2.1.
 
 import math
 
+from phimat._tables.scaling import at_most, exponent, ldexp
+from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Backend
-
-from ._scaling import at_most, exponent, ldexp
-from ._series import MAX_EXPONENT
 
 
 def monomials(p: int, n: int = 0) -> list[list[float]]:

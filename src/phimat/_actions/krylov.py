@@ -6,12 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from phimat_backends import Array, Backend, Shape
+from phimat_backends import Array, Backend, Operator, Shape
 
-from . import _dense_action
-from ._arnoldi import NOT_FINITE
-from ._operator import Operator
-from ._sweep import OVERFLOW, Problem, Sweep, finite
+from . import dense
+from .arnoldi import NOT_FINITE
+from .sweep import OVERFLOW, Problem, Sweep, finite
 
 _DENSE_UP_TO = 128  # the identity is then no larger than a Krylov basis, and serves any ‖tA‖
 _VERY_STIFF = 1e4
@@ -28,7 +27,7 @@ def act(
         eye = backend.eye(like)
         M = xp.stack([A(eye[i, :]) * 1.0 for i in range(n)], axis=1)
         M = finite(backend, M, ValueError(NOT_FINITE))
-        u = _dense_action.act(backend, M, terms, t, batch)
+        u = dense.act(backend, M, terms, t, batch)
         return finite(backend, u, OverflowError(OVERFLOW))
 
     rays: dict[complex, list[int]] = {}  # one sweep serves all the times in one direction

@@ -1,6 +1,6 @@
 """One sweep through time, by Krylov projection in adaptive substeps.
 
-_forcing.py turns the action into x′ = Mx on 0 ≤ σ ≤ 1. A substep of length τ takes
+forcing.py turns the action into x′ = Mx on 0 ≤ σ ≤ 1. A substep of length τ takes
 x(σ + τ) ≈ ‖x‖·V·exp(τH)e₁ from Arnoldi's process. With H's extra row, the last entry of that
 small exponential is the integral of the residual, and so estimates the error: Saad,
 SIAM J. Numer. Anal. 29 (1992). One basis serves every τ, so a rejected τ costs no products.
@@ -12,14 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phimat_backends import Array, Backend
+from phimat._kernel.operations import Phi
+from phimat._tables.scaling import exponent, ldexp
+from phimat._tables.series import MAX_EXPONENT
+from phimat_backends import NUMPY, Array, Backend, Operator
 
-from ._arnoldi import Arnoldi
-from ._forcing import forcing, monomials
-from ._matrix import expm
-from ._operator import Operator
-from ._scaling import exponent, ldexp
-from ._series import MAX_EXPONENT
+from .arnoldi import Arnoldi
+from .forcing import forcing, monomials
 
 OVERFLOW = "the solution overflows to infinity; use a shorter t or a smaller w"
 
@@ -34,6 +33,11 @@ def finite(backend: Backend, x: Array, error: Exception) -> Array:
     if not backend.xp.all(backend.xp.isfinite(x)):
         raise error
     return x
+
+
+def expm(H: Array) -> Array:
+    """The exponential of a small matrix on the host, or of a batch of them."""
+    return NUMPY.apply(Phi((0,)), H[None])[0]
 
 
 class Problem(NamedTuple):

@@ -3,38 +3,36 @@
 import math
 from functools import partial
 
-from phimat_backends import Array, Arrays, Backend
+from phimat._tables.scaling import ldexp
+from phimat._tables.series import lift
+from phimat_backends import Array, Engine
 
-from ._approximate import Approximant, approximant, descend
-from ._planning import Schedule, scaled_powers, schedule
-from ._recover import double, restore
-from ._scaling import ldexp
-from ._series import lift
+from .approximate import Approximant, approximant, descend
+from .planning import Schedule, scaled_powers, schedule
+from .recover import State, double, restore
 
 
-def evaluate(backend: Backend, A: Array, indices: tuple[int, ...], method: str) -> list[Array]:
+def evaluate(backend: Engine, A: Array, indices: tuple[int, ...], method: str) -> list[Array]:
     """φⱼ(A) for each j in `indices`, for a batch A of shape (..., n, n)."""
     p = max(indices)
     plan = schedule(backend, A, p, method)
     powers = scaled_powers(backend, plan)
     state = start(backend, plan, approximant(backend, plan, powers, p), powers, p)
     del powers
-    P, _, *higher = backend.repeat(
-        partial(double, backend), plan.scaling, plan.most, state, plan.bands
-    )
-    return select(backend, plan, indices, P, *higher)
+    state = backend.repeat(partial(double, backend), plan.scaling, plan.most, state, plan.bands)
+    return select(backend, plan, indices, state.P, state.Phi)
 
 
-def start(backend: Backend, plan: Schedule, R: Approximant, powers: Array, p: int) -> Arrays:
+def start(backend: Engine, plan: Schedule, R: Approximant, powers: Array, p: int) -> State:
     """The state before the first doubling, from the approximant R."""
-    P, *rest = descend(backend, R, powers, p)
-    if plan.bands:
-        P = restore(backend, P, plan.bands, plan.scaling[..., None])
-    return (P, *rest)
+    state = descend(backend, R, powers, p)
+    if not plan.bands:
+        return state
+    return state._replace(P=restore(backend, state.P, plan.bands, plan.scaling[..., None]))
 
 
 def select(
-    backend: Backend, plan: Schedule, indices: tuple[int, ...], P: Array, Phi: Array = None
+    backend: Engine, plan: Schedule, indices: tuple[int, ...], P: Array, Phi: Array
 ) -> list[Array]:
     """The results asked for, at their true size, and all NaN where A was not finite."""
     bits = backend.precision(P)
@@ -47,7 +45,7 @@ def select(
     return results
 
 
-def spoil(backend: Backend, plan: Schedule, M: Array) -> Array:
+def spoil(backend: Engine, plan: Schedule, M: Array) -> Array:
     """M, with NaN throughout where A was not finite."""
     if plan.finite is None:
         return M

@@ -4,12 +4,12 @@ from fractions import Fraction
 from math import factorial
 from typing import NamedTuple
 
-from phimat_backends import Array, Arrays, Backend
+from phimat._tables.candidates import Candidate, blocks
+from phimat._tables.series import lift, rounded, taylor
+from phimat_backends import Array, Arrays, Engine
 
-from ._candidates import Candidate, blocks
-from ._planning import Schedule
-from ._series import lift, rounded, taylor
-from ._triangular import Bands
+from .planning import Schedule
+from .recover import State
 
 
 class Approximant(NamedTuple):
@@ -18,23 +18,23 @@ class Approximant(NamedTuple):
     tail: Array = None  # of a polynomial with several blocks: all but the lowest
 
 
-def approximant(backend: Backend, plan: Schedule, powers: Array, p: int) -> Approximant:
+def approximant(backend: Engine, plan: Schedule, powers: Array, p: int) -> Approximant:
     numerator = horner(backend, plan.candidate, powers, p)
     if not plan.candidate.rational:
         return numerator
     N, D = numerator.value, horner(backend, plan.candidate, powers, p, denominator=True).value
-    if not plan.bands:
+    if not (bands := plan.bands):
         return Approximant(backend.solve(D, N))
 
     # Pivoting would spoil a lower triangle's zeros. D and N commute, so it can be transposed.
     def upright(M: Array) -> Array:
-        return backend.xp.where(Bands(*plan.bands).lower[..., None, None], M.mT, M)
+        return backend.xp.where(bands.lower[..., None, None], M.mT, M)
 
     return Approximant(upright(backend.solve(upright(D), upright(N))))
 
 
 def horner(
-    backend: Backend, candidate: Candidate, powers: Array, p: int, denominator: bool = False
+    backend: Engine, candidate: Candidate, powers: Array, p: int, denominator: bool = False
 ) -> Approximant:
     """Paterson–Stockmeyer: Horner's rule in X^τ, over blocks that combine the lower powers.
 
@@ -52,26 +52,22 @@ def horner(
     return Approximant(B[-1, ...] + tail, tuple(sums), tail)
 
 
-def descend(backend: Backend, R: Approximant, powers: Array, p: int) -> Arrays:
-    """From the approximant R, by φⱼ = φⱼ₊₁X + I/j! (equation 2.9), the state that is doubled.
-
-    The state is φ₀, the diagonal of φ₀ − I, and φ₁, …, φₚ stacked on axis −3 if p > 0.
-    """
-    E, X = R.value, powers[-1, ...]
-    higher: Arrays = ()
+def descend(backend: Engine, R: Approximant, powers: Array, p: int) -> State:
+    """From the approximant R, by φⱼ = φⱼ₊₁X + I/j! (equation 2.9), the state that is doubled."""
+    E, X, Phi = R.value, powers[-1, ...], None
     if p:
 
         def step(j: int, above: Array) -> Array:
             term = backend.constant(X, _constant_terms, p, backend.precision(X))[j]
             return backend.add_identity(unlift(backend, backend.matmul(above, X), j, p), term)
 
-        higher = (backend.unfold(step, R.value, range(p, 0, -1)),)
-        E = _last_step(backend, higher[0], R.tail, powers)
+        Phi = backend.unfold(step, R.value, range(p, 0, -1))
+        E = _last_step(backend, Phi, R.tail, powers)
     excess = backend.diagonal(E) * 1.0  # a copy, since E is about to change
-    return (backend.add_identity(E, 1.0), excess, *higher)
+    return State(backend.add_identity(E, 1.0), excess, Phi)
 
 
-def _last_step(backend: Backend, Phi: Array, tail: Array, powers: Array) -> Array:
+def _last_step(backend: Engine, Phi: Array, tail: Array, powers: Array) -> Array:
     """φ₀ − I, in one product.
 
     φ₁X would magnify the rounding errors of φ₁'s leading terms, and the squarings magnify
@@ -88,7 +84,7 @@ def _last_step(backend: Backend, Phi: Array, tail: Array, powers: Array) -> Arra
     return backend.add_product(leading, remainder, powers[-q, ...])
 
 
-def unlift(backend: Backend, M: Array, j: int, p: int) -> Array:
+def unlift(backend: Engine, M: Array, j: int, p: int) -> Array:
     """M, which carries the lift of φⱼ₊₁, with that of φⱼ."""
     bits = backend.precision(M)
     return M * backend.constant(M, _lift_ratios, p, bits)[j] if lift(p, bits) else M

@@ -6,20 +6,31 @@ brought to unit size first. Both passes run forward through the doublings, at th
 value's products, in memory that does not depend on s.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from phimat_backends import Array, Arrays, Backend
+from phimat._tables.candidates import blocks
+from phimat._tables.scaling import exponent, ldexp
+from phimat._tables.series import lift
+from phimat_backends import Array, Arrays, Engine
 
-from ._approximate import horner, unlift
-from ._candidates import blocks
-from ._kernel import select, spoil, start
-from ._planning import Schedule, scaled_powers, schedule
-from ._recover import advance, double, halvings, inverse_factorials
-from ._scaling import exponent, ldexp
-from ._series import lift
+from .algorithm import select, spoil, start
+from .approximate import horner, unlift
+from .planning import Schedule, scaled_powers, schedule
+from .recover import State, advance, double, halvings, inverse_factorials
+from .triangular import Bands
 
 
-def frechet(backend: Backend, A: Array, E: Array, indices: tuple[int, ...]) -> list[Array]:
+class Carried(NamedTuple):
+    """The value's state, and the derivatives or weights that go through the doublings with it."""
+
+    values: State
+    zeroth: Array  # φ₀'s
+    higher: Array  # those of φ₁, …, φₚ, stacked on axis −3; None if p = 0
+
+
+def frechet(backend: Engine, A: Array, E: Array, indices: tuple[int, ...]) -> list[Array]:
     """Lⱼ(A, E) for each j in `indices`.
 
     With L = Lⱼ(X, E) for the current X and the unscaled E, the recurrence and a doubling give
@@ -31,30 +42,31 @@ def frechet(backend: Backend, A: Array, E: Array, indices: tuple[int, ...]) -> l
     E = ldexp(backend, E, -size)
     plan, powers, sums, values = _prepare(backend, A, p)
     X, L = powers[-1, ...], _polynomial_derivative(backend, plan, powers, sums, E, p)
-    tangents: Arrays = (L,)
+    higher = None
     if p:
-        forcing = backend.multiply_each(values[2], E)
+        forcing = backend.multiply_each(values.Phi, E)
 
         def below(j: int, above: Array) -> Array:
             return unlift(backend, backend.matmul(above, X) + forcing[..., j, :, :], j, p)
 
         higher = backend.unfold(below, L, range(p, 0, -1))
-        tangents = (below(0, higher[..., 0, :, :]), higher)
+        L = below(0, higher[..., 0, :, :])
 
-    def step(level: Array | int, state: Arrays, bands: Arrays) -> Arrays:
-        (P, _, *Phi), (L, *higher) = state[: len(values)], state[len(values) :]
-        half = L * 0.5
+    def step(level: Array | int, state: Carried, bands: Bands | None) -> Carried:
+        P, Phi, half, higher = state.values.P, state.values.Phi, state.zeroth * 0.5, state.higher
         if p:
-            coupling = backend.multiply_each(Phi[0] * backend.constant(P, halvings, p), half)
-            higher = [advance(backend, higher[0] * 0.5, P) + coupling]
+            coupling = backend.multiply_each(Phi * backend.constant(P, halvings, p), half)
+            higher = advance(backend, higher * 0.5, P) + coupling
         L = backend.add_product(backend.matmul(P, half), half, P)
-        return (*double(backend, level, state[: len(values)], bands), L, *higher)
+        return Carried(double(backend, level, state.values, bands), L, higher)
 
-    state = backend.repeat(step, plan.scaling, plan.most, (*values, *tangents), plan.bands)
-    return [ldexp(backend, L, size) for L in select(backend, plan, indices, *state[len(values) :])]
+    state = backend.repeat(step, plan.scaling, plan.most, Carried(values, L, higher), plan.bands)
+    return [
+        ldexp(backend, L, size) for L in select(backend, plan, indices, state.zeroth, state.higher)
+    ]
 
 
-def frechet_sum(backend: Backend, A: Array, G: Array, indices: tuple[int, ...]) -> Array:
+def frechet_sum(backend: Engine, A: Array, G: Array, indices: tuple[int, ...]) -> Array:
     """Σᵢ Lⱼ(A, G[i]) with j = indices[i]: up to transposes, the adjoint of `frechet`.
 
     The adjoint applies the doublings' transposed linear maps, last one first. But these maps
@@ -74,12 +86,12 @@ def frechet_sum(backend: Backend, A: Array, G: Array, indices: tuple[int, ...]) 
     for i, k in enumerate(indices):
         by_index[k] = by_index[k] + G[i, ...] if k in by_index else G[i, ...]
     G0, *rest = (by_index[k] if k in by_index else xp.zeros_like(A) for k in range(p + 1))
-    weights = (G0, xp.stack(rest, axis=-3)) if p else (G0,)
+    weights = xp.stack(rest, axis=-3) if p else None
 
     plan, powers, sums, values = _prepare(backend, A, p)
     s = plan.scaling
     if p:
-        first = values[2] * 1.0  # a copy, since the doublings may overwrite their state
+        first = values.Phi * 1.0  # a copy, since the doublings may overwrite their state
         j, lifts = (backend.constant(s, table, p, bits) for table in (_counting, _lifts))
 
     def weighted_sum(exponents: Array, Phi: Array, G: Array) -> Array:
@@ -87,22 +99,24 @@ def frechet_sum(backend: Backend, A: Array, G: Array, indices: tuple[int, ...]) 
         row = backend.cast(backend.exp2(exponents - lifts), A.dtype)[None, :]
         return backend.mix(row, backend.matmul(Phi, G))[..., 0, :, :]
 
-    def step(level: Array | int, state: Arrays, bands: Arrays) -> Arrays:
-        (P, _, *Phi), (G0, *higher) = state[: len(values)], state[len(values) :]
-        half = G0 * 0.5
+    def step(level: Array | int, state: Carried, bands: Bands | None) -> Carried:
+        P, Phi, half, higher = state.values.P, state.values.Phi, state.zeroth * 0.5, state.higher
         G0 = backend.add_product(backend.matmul(P, half), half, P)
         if p:
-            half = higher[0] * 0.5
-            G0 += weighted_sum(-level * j, Phi[0], half)
+            half = higher * 0.5
+            G0 += weighted_sum(-level * j, Phi, half)
             C = backend.constant(s, _upper_toeplitz, p, bits)
             C = backend.cast(C * backend.exp2(-level * xp.abs(j - j[:, None])), A.dtype)
-            higher = [backend.multiply_each(half, P) + backend.mix(C, half)]
-        return (*double(backend, level, state[: len(values)], bands), G0, *higher)
+            higher = backend.multiply_each(half, P) + backend.mix(C, half)
+        return Carried(double(backend, level, state.values, bands), G0, higher)
 
-    state = backend.repeat(step, s, plan.most, (*values, *weights), plan.bands)
-    H, *higher = state[len(values) :]
+    state = backend.repeat(step, s, plan.most, Carried(values, G0, weights), plan.bands)
+    H = state.zeroth
     if p:
-        X, forcing = powers[-1, ...], higher[0] * backend.exp2(-s[..., None] * j)[..., None, None]
+        X, forcing = (
+            powers[-1, ...],
+            state.higher * backend.exp2(-s[..., None] * j)[..., None, None],
+        )
         chain = backend.unfold(
             lambda i, H: backend.matmul(H, X) + forcing[..., i - 1, :, :], H, range(p + 1)
         )
@@ -115,7 +129,7 @@ def frechet_sum(backend: Backend, A: Array, G: Array, indices: tuple[int, ...]) 
     return ldexp(backend, spoil(backend, plan, Y), size)
 
 
-def embed(backend: Backend, A: Array, E: Array, others: Arrays) -> tuple[Arrays, Array]:
+def embed(backend: Engine, A: Array, E: Array, others: Arrays) -> tuple[Arrays, Array]:
     """Trade a derivative in the direction E for a doubling of the order.
 
     For any f here, the top right block of f([[A, E], [0, A]]; I₂ ⊗ others) is the derivative
@@ -131,7 +145,7 @@ def embed(backend: Backend, A: Array, E: Array, others: Arrays) -> tuple[Arrays,
     return (block(A, ldexp(backend, E, -size)), *map(block, others)), size
 
 
-def _prepare(backend: Backend, A: Array, p: int) -> tuple[Schedule, Array, Arrays, Arrays]:
+def _prepare(backend: Engine, A: Array, p: int) -> tuple[Schedule, Array, Arrays, State]:
     """The value's plan, powers, Horner sums and first state."""
     plan = schedule(backend, A, p, "auto", highest=True)
     powers = scaled_powers(backend, plan)
@@ -140,7 +154,7 @@ def _prepare(backend: Backend, A: Array, p: int) -> tuple[Schedule, Array, Array
 
 
 def _polynomial_derivative(
-    backend: Backend, plan: Schedule, powers: Array, sums: Arrays, E: Array, p: int
+    backend: Engine, plan: Schedule, powers: Array, sums: Arrays, E: Array, p: int
 ) -> Array:
     """Lₚ(X, E), lifted: the product rule applied to `horner`."""
     X, top, slopes = powers[-1, ...], powers[0, ...], [E]

@@ -1,10 +1,10 @@
 """eᶻ/zᵏ to a few units of roundoff, even where eᶻ and zᵏ are both far out of range."""
 
 import math
+from typing import NamedTuple
 
-from phimat_backends import Array, Arrays, Backend
-
-from ._scaling import at_most, ldexp
+from phimat._tables.scaling import at_most, ldexp
+from phimat_backends import Array, Arrays, Engine
 
 # log 2 in two parts, the first so short that its multiples are exact (Cody and Waite).
 _LOG_2 = {
@@ -15,14 +15,14 @@ _LARGEST_EXPONENT = 2.0**20  # beyond that of any zᵏ
 _PLAIN_UP_TO = 12  # repeated squaring loses about k units of roundoff
 
 
-def normalised(backend: Backend, z: Array) -> Arrays:
+def normalised(backend: Engine, z: Array) -> Arrays:
     """(ζ, e) with z = ζ·2ᵉ and ½ ≤ |ζ| ≤ 2, for finite z ≠ 0."""
     xp = backend.xp
     e = xp.floor(xp.log2(xp.abs(backend.detach(z) / 2))) + 1
     return ldexp(backend, z, -e), e
 
 
-def exp_over_power(backend: Backend, z: Array, zeta: Array, e: Array, k: int) -> Array:
+def exp_over_power(backend: Engine, z: Array, zeta: Array, e: Array, k: int) -> Array:
     """eᶻ/zᵏ, given `normalised(z)`."""
     high, low = _LOG_2[backend.precision(z)]
     n = backend.xp.round(backend.real(backend.detach(z)) / math.log(2))
@@ -31,27 +31,32 @@ def exp_over_power(backend: Backend, z: Array, zeta: Array, e: Array, k: int) ->
     return ldexp(backend, backend.xp.exp(z - n * high - n * low) / power, n - k * e - shift)
 
 
-def _long_power(backend: Backend, zeta: Array, k: int) -> Arrays:
-    """ζᵏ as a significand and an exponent, by squaring in about 1½ times the precision.
+class _Long(NamedTuple):
+    """(head + rest)·2ᵉ, where the head is so short that heads multiply exactly."""
 
-    A number is (head + rest)·2ᵉ, where the head is so short that heads multiply exactly.
-    """
+    head: Array
+    rest: Array
+    e: Array
+
+
+def _long_power(backend: Engine, zeta: Array, k: int) -> Arrays:
+    """ζᵏ as a significand and an exponent, by squaring in about 1½ times the precision."""
     xp, grid = backend.xp, 2.0 ** (backend.precision(zeta) // 2 - 2)
 
-    def split(exact: Array, small: Array, e: Array) -> Arrays:
+    def split(exact: Array, small: Array, e: Array) -> _Long:
         x, shift = normalised(backend, backend.detach(exact + small))
         head = xp.round(backend.real(x) * grid) / grid
         if backend.is_complex(x):
             head = head + 1j * backend.cast(xp.round(xp.imag(x) * grid) / grid, x.dtype)
         scale = backend.exp2(-shift)
-        return head, (exact * scale - head) + small * scale, e + shift
+        return _Long(head, (exact * scale - head) + small * scale, e + shift)
 
-    def times(x: Arrays, y: Arrays) -> Arrays:
-        return split(x[0] * y[0], x[0] * y[1] + x[1] * (y[0] + y[1]), x[2] + y[2])
+    def times(x: _Long, y: _Long) -> _Long:
+        return split(x.head * y.head, x.head * y.rest + x.rest * (y.head + y.rest), x.e + y.e)
 
     power = base = split(zeta, 0, 0)
     for digit in bin(k)[3:]:
         power = times(power, power)
         if digit == "1":
             power = times(power, base)
-    return power[0] + power[1], power[2]
+    return power.head + power.rest, power.e

@@ -1,13 +1,12 @@
 """The norms that planning rests on."""
 
-from phimat_backends import Array, Backend
-
-from ._series import MAX_EXPONENT
+from phimat._tables.series import MAX_EXPONENT
+from phimat_backends import Array, Engine
 
 _FROBENIUS_UP_TO = 32
 
 
-def norm(backend: Backend, X: Array, careful: bool) -> Array:
+def norm(backend: Engine, X: Array, careful: bool) -> Array:
     """A submultiplicative norm, any of which bounds the backward error.
 
     The Frobenius norm is the cheapest, but exceeds the others by up to √n, so large matrices

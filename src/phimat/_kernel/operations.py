@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from phimat_backends import Apply, Array, Arrays, Backend, Operation, Shape
+from phimat._tables.candidates import column
+from phimat._tables.scaling import ldexp
+from phimat_backends import Apply, Array, Arrays, Engine, Operation, Shape
 
-from ._candidates import column
-from ._derivatives import embed, frechet, frechet_sum
-from ._kernel import evaluate
-from ._planning import schedule
-from ._scaling import ldexp
+from .algorithm import evaluate
+from .derivatives import embed, frechet, frechet_sum
+from .planning import schedule
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Phi(Operation):
     def shape(self, *shapes: Shape) -> Shape:
         return (1 if self.summed else len(self.indices), *shapes[0][1:])
 
-    def compute(self, backend: Backend, *operands: Array) -> Sequence[Array]:
+    def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
         A, *rest = operands
         if not rest:
             return evaluate(backend, A[0, ...], self.indices, self.method)
@@ -65,7 +65,7 @@ class Planning(Operation):
     def shape(self, *shapes: Shape) -> Shape:
         return (3, *shapes[0][1:-2], 1, 1)
 
-    def compute(self, backend: Backend, *operands: Array) -> Sequence[Array]:
+    def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
         xp, A = backend.xp, operands[0][0, ...]
         plan = schedule(backend, A, self.p, self.method)
 

@@ -5,15 +5,14 @@ Sizes are base-2 logarithms, with the candidates on a last axis.
 
 import math
 
-from phimat_backends import Array, Backend
-
-from ._candidates import Candidate, candidates, column
+from phimat._tables.candidates import Candidate, candidates, column
+from phimat_backends import Array, Engine, estimate_one_norm
 
 _EXACT_UP_TO = 150  # the order up to which forming the powers is faster than estimating norms
 
 
 def choose(
-    backend: Backend, A: Array, size: Array, largest: float, p: int
+    backend: Engine, A: Array, size: Array, largest: float, p: int
 ) -> tuple[Array, Array, Array | None]:
     """Each matrix's rank and scaling, and the powers of A if they were formed."""
     xp, bits = backend.xp, backend.precision(A)
@@ -48,7 +47,7 @@ def _r_max(candidate: Candidate, p: int) -> int:
     return (1 + math.isqrt(5 + 8 * candidate.degree + 4 * p_hat)) // 2
 
 
-def _estimate_norms(backend: Backend, A: Array, highest: int) -> Array:
+def _estimate_norms(backend: Engine, A: Array, highest: int) -> Array:
     """‖Aᵏ‖₁ for k = 2, …, highest, from products with a few rows. All k share each product."""
     xp = backend.xp
     conj = xp.conj if backend.is_complex(A) else lambda x: x
@@ -60,14 +59,15 @@ def _estimate_norms(backend: Backend, A: Array, highest: int) -> Array:
             rows = xp.concat([rows[..., :i, :, :], higher], axis=-3)
         return rows
 
-    return backend.estimate_one_norm(
+    return estimate_one_norm(
+        backend,
         lambda rows: times(rows, A.mT),
         lambda rows: conj(times(conj(rows), A)),
         A[..., : highest - 1, :],
     )
 
 
-def _correction(backend: Backend, A: Array, log_norm: Array, p: int) -> Array:
+def _correction(backend: Engine, A: Array, log_norm: Array, p: int) -> Array:
     """t of equation 3.12 before rounding: the scaling that the first term in |A| asks for."""
     xp, bits = backend.xp, backend.precision(A)
     orders = [2 * c.degree + p + 1 for c in candidates("pade", p, bits)]

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phimat_backends import Array, Arrays, Backend
+from phimat._tables.candidates import Candidate, candidates
+from phimat._tables.scaling import ldexp
+from phimat._tables.series import MAX_EXPONENT
+from phimat_backends import Array, Engine
 
-from . import _pade_rule, _taylor_rule, _triangular
-from ._candidates import Candidate, candidates
-from ._norms import norm
-from ._scaling import ldexp
-from ._series import MAX_EXPONENT
+from . import pade_rule, taylor_rule, triangular
+from .norms import norm
 
 _RULES: dict[str, Callable[..., tuple[Array, Array, Array | None]]] = {
-    "auto": _taylor_rule.choose,
-    "pade": _pade_rule.choose,
-    "bordered": partial(_taylor_rule.choose, bordered=True),  # private, for the dense action
+    "auto": taylor_rule.choose,
+    "pade": pade_rule.choose,
+    "bordered": partial(taylor_rule.choose, bordered=True),  # private, for the dense action
 }
 
 
@@ -33,16 +33,16 @@ class Schedule(NamedTuple):
     candidate: Candidate  # the highest that any matrix needs: it serves them all
     most: float  # the largest s; infinite under a tracer
     powers: Array | None  # …, A², A, if planning formed them
-    bands: Arrays  # for the triangular step; empty if no matrix is known to need it
+    bands: triangular.Bands | None  # for the triangular step; None if no matrix is known to need it
 
 
-def schedule(backend: Backend, A: Array, p: int, method: str, highest: bool = False) -> Schedule:
+def schedule(backend: Engine, A: Array, p: int, method: str, highest: bool = False) -> Schedule:
     """Plan a batch, in two host reads. `highest` asks for the last candidate regardless."""
     xp, bits = backend.xp, backend.precision(A)
     table = candidates(method, p, bits)
 
     size = norm(backend, A, careful=False)
-    largest, maybe_triangular = backend.bounds(size, _triangular.hint(backend, A))
+    largest, maybe_triangular = backend.bounds(size, triangular.hint(backend, A))
     finite = extreme = None
     safe = 2.0 ** (MAX_EXPONENT[bits] / (2 * table[-1].block) - 1)  # even the powers' squares fit
     if not largest <= safe:
@@ -57,18 +57,18 @@ def schedule(backend: Backend, A: Array, p: int, method: str, highest: bool = Fa
         enough = MAX_EXPONENT[bits] + A.shape[-1].bit_length() + 1.0
         scaling = xp.where(scaling < enough, scaling, enough)
 
-    bands: Arrays = ()
+    bands = None
     if maybe_triangular:
-        bands = _triangular.find(backend, A)
-        most, top, triangular = backend.bounds(scaling, rank, bands[0])
-        bands = bands if triangular else ()
+        bands = triangular.find(backend, A)
+        most, top, found = backend.bounds(scaling, rank, bands.found)
+        bands = bands if found else None
     else:
         most, top = backend.bounds(scaling, rank)
     candidate = table[-1] if highest or top >= len(table) else table[int(top)]
     return Schedule(A, finite, extreme, rank, scaling, candidate, most, powers, bands)
 
 
-def scaled_powers(backend: Backend, plan: Schedule) -> Array:
+def scaled_powers(backend: Engine, plan: Schedule) -> Array:
     """X^τ, …, X for X = A/2ˢ, reusing the powers that planning formed."""
     tau, s = plan.candidate.block, plan.scaling[..., None, None]
 

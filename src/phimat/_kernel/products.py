@@ -4,15 +4,13 @@ import math
 
 from phimat_backends import Array, Backend, Product
 
-from ._accept import batch_shape
-
 
 def multiply(backend: Backend, F: Array, B: Array) -> Array:
     """F @ B. Where one F serves many B, they join as its columns, so that F is not repeated."""
     xp = backend.xp
-    batch = batch_shape({"F": F.shape[:-2], "B": B.shape[:-2]})
-    axes, (n, m) = len(batch), B.shape[-2:]
-    own = (*[1] * (axes + 2 - F.ndim), *F.shape[:-2])
+    axes, (n, m) = max(F.ndim, B.ndim) - 2, B.shape[-2:]
+    own, other = ((*[1] * (axes + 2 - X.ndim), *X.shape[:-2]) for X in (F, B))
+    batch = [other[i] if own[i] == 1 else own[i] for i in range(axes)]
     B = xp.broadcast_to(B, (*batch, n, m))
     shared = [i for i in range(axes) if own[i] != batch[i]]
     if not shared:

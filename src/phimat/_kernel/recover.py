@@ -4,32 +4,43 @@ The doubling at level ℓ goes from A/2^ℓ to A/2^(ℓ−1), so all matrices en
 """
 
 from fractions import Fraction
+from functools import partial
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
-from phimat_backends import Array, Arrays, Backend
+from phimat._tables.series import lift, split
+from phimat_backends import Array, Engine
 
-from . import _triangular
-from ._series import lift, split
+from . import triangular
+from .triangular import Bands
 
 # The last few squarings magnify the rounding of a diagonal entry at most 2³-fold.
 _PLAIN_LEVELS = 3
 
 
-def double(backend: Backend, level: Array | int, state: Arrays, bands: Arrays) -> Arrays:
+class State(NamedTuple):
+    """What is doubled."""
+
+    P: Array  # φ₀
+    excess: Array  # the diagonal of φ₀ − I
+    Phi: Array  # φ₁, …, φₚ, lifted and stacked on axis −3; None if p = 0
+
+
+def double(backend: Engine, level: Array | int, state: State, bands: Bands | None) -> State:
     """Equation 2.10 for all j at once: φⱼ(2X) = (φⱼφ₀ + Σₖ₌₁..ⱼ φₖ/(j − k)!)/2ʲ."""
-    P, excess, *higher = state
-    higher = [advance(backend, Phi, P) for Phi in higher]
-    square, excess = backend.when(
+    P = state.P
+    Phi = None if state.Phi is None else advance(backend, state.Phi, P)
+    square, excess, _ = backend.when(
         level > _PLAIN_LEVELS,
-        lambda plain: _mend_diagonal(backend, P, *plain),
-        (backend.matmul(P, P), excess),
+        partial(_mend_diagonal, backend, P),
+        State(backend.matmul(P, P), state.excess, None),
     )
-    return (restore(backend, square, bands, level - 1), excess, *higher)
+    return State(restore(backend, square, bands, level - 1), excess, Phi)
 
 
-def advance(backend: Backend, Phi: Array, P: Array) -> Array:
+def advance(backend: Engine, Phi: Array, P: Array) -> Array:
     """(Φⱼ·P + Σₖ₌₁..ⱼ Φₖ/(j − k)!)/2ʲ for a stack Φ₁, …, Φₚ."""
     p = Phi.shape[-3]
     # Halving first lets φⱼ reach the top of the range, even as φ₀ overflows.
@@ -42,25 +53,25 @@ def advance(backend: Backend, Phi: Array, P: Array) -> Array:
     return sums
 
 
-def restore(backend: Backend, P: Array, bands: Arrays, level: Array | int) -> Array:
+def restore(backend: Engine, P: Array, bands: Bands | None, level: Array | int) -> Array:
     """φ₀ after the triangular step, if any matrix takes it."""
     if not bands:
         return P
-    return backend.when(bands[0], lambda P: _triangular.restore(backend, P, bands, level), P)
+    return backend.when(bands.found, lambda P: triangular.restore(backend, P, bands, level), P)
 
 
-def _mend_diagonal(backend: Backend, P: Array, square: Array, excess: Array) -> Arrays:
+def _mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:
     """Give φ₀² the diagonal that doubling E = φ₀ − I by E² + 2E gives, where that is near 1.
 
     Adding I rounds away what a slow mode has to say, and every squaring doubles the loss. Only
     the diagonal suffers, so only it is carried twice. Entries far from 1 keep their plain
     value, and with it their relative accuracy as they decay.
     """
-    xp = backend.xp
+    xp, square, excess = backend.xp, doubled.P, doubled.excess
     excess = backend.row_sums(backend.set_diagonal(P * P.mT, excess * (2 + excess)))
     near, plain = xp.abs(excess) < 0.5, backend.diagonal(square)
     diagonal, excess = xp.where(near, 1 + excess, plain), xp.where(near, excess, plain - 1)
-    return backend.set_diagonal(square, diagonal), excess
+    return State(backend.set_diagonal(square, diagonal), excess, None)
 
 
 def halvings(p: int) -> Array:

@@ -7,11 +7,11 @@ degree allows, and the degree is then the lowest that is enough.
 import math
 from functools import lru_cache
 
-from phimat_backends import Array, Backend
+from phimat._tables.candidates import candidates
+from phimat._tables.scaling import at_most
+from phimat_backends import Array, Engine
 
-from ._candidates import candidates
-from ._norms import norm
-from ._scaling import at_most
+from .norms import norm
 
 # The terms of the series for X = A/2ˢ reach about e^α, while ‖e^X‖ ≥ e^μ for the mean μ of
 # the eigenvalues' real parts. So α − μ bounds the logarithm of the cancellation. Holding it
@@ -20,7 +20,7 @@ _CANCELLATION = 3.5
 
 
 def choose(
-    backend: Backend, A: Array, size: Array, largest: float, p: int, bordered: bool = False
+    backend: Engine, A: Array, size: Array, largest: float, p: int, bordered: bool = False
 ) -> tuple[Array, Array, Array | None]:
     """Each matrix's rank and scaling, and the powers of A if they were formed.
 

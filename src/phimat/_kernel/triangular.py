@@ -8,9 +8,8 @@ Appl. 31 (2009), Code Fragments 2.1 and 2.2.
 import math
 from typing import NamedTuple
 
-from phimat_backends import Array, Arrays, Backend
-
-from ._scaling import ldexp
+from phimat._tables.scaling import ldexp
+from phimat_backends import Array, Engine
 
 
 class Bands(NamedTuple):
@@ -25,14 +24,14 @@ class Bands(NamedTuple):
     alone: Array  # which diagonal entries are blocks of their own
 
 
-def hint(backend: Backend, A: Array) -> Array:
+def hint(backend: Engine, A: Array) -> Array:
     """False for most dense, banded and Hessenberg matrices, and never for a triangular one."""
     if A.shape[-1] < 3:
         return backend.xp.ones_like(A[..., 0, 0], dtype=backend.xp.bool)
     return (A[..., 1, 0] * A[..., 2, 1] == 0) | (A[..., 0, 1] * A[..., 1, 2] == 0)
 
 
-def find(backend: Backend, A: Array) -> Bands:
+def find(backend: Engine, A: Array) -> Bands:
     xp = backend.xp
     diagonal, above, below = (backend.diagonal(A, k) for k in (0, 1, -1))
 
@@ -64,11 +63,11 @@ def find(backend: Backend, A: Array) -> Bands:
     return Bands(found, lower, diagonal, above, below, frequency, alone)
 
 
-def restore(backend: Backend, P: Array, bands: Arrays, level: Array | int) -> Array:
+def restore(backend: Engine, P: Array, bands: Bands, level: Array | int) -> Array:
     """P ≈ exp(A/2ˡᵉᵛᵉˡ) with the closed forms written in. P may be overwritten."""
     xp = backend.xp
-    _, _, *entries, alone = bands
-    rotates = entries[-1] > 0
+    alone, rotates = bands.alone, bands.frequency > 0
+    entries = bands.diagonal, bands.above, bands.below, bands.frequency
     diagonal, above, below, omega = (ldexp(backend, x, -level) for x in entries)
     new = xp.where(alone, xp.exp(diagonal), backend.diagonal(P))
     if P.shape[-1] == 1:

@@ -1,22 +1,20 @@
 """The derivation of the thresholds θ: section 3 of Al-Mohy and Liu, arXiv:2506.01193.
 
-`python -m phimat._backward_error` prints the tables that _thresholds.py stores.
+`python -m phimat._tables.backward_error` prints the tables that thresholds.py stores.
 """
 
 import math
 from collections.abc import Callable
 from fractions import Fraction
 
-from . import _series
+from . import series
 
 _TERMS = 150  # the series' tails beyond are far below the digits that are stored
 
 
 def threshold(m: int, p: int, bits: int, rational: bool) -> float:
     """The largest θ at which a degree-m approximant to φₚ has backward error at most 2⁻ᵇⁱᵗˢ."""
-    numerator, denominator = (
-        _series.pade(m, p) if rational else (_series.taylor(m, p), [Fraction(1)])
-    )
+    numerator, denominator = series.pade(m, p) if rational else (series.taylor(m, p), [Fraction(1)])
     # The recurrence turns N/D for φₚ into (zᵖN + D·Σ_{j<p} zʲ/j!)/D for the exponential.
     exponential = [Fraction()] * p + numerator
     for j in range(p):
@@ -77,6 +75,6 @@ def table(method: str, bits: int, degrees: list[int]) -> dict[int, tuple[float, 
 
 
 if __name__ == "__main__":
-    from ._thresholds import THETA
+    from .thresholds import THETA
 
     print("THETA =", {key: table(*key, list(degrees)) for key, degrees in THETA.items()})

@@ -4,8 +4,8 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
-from . import _series
-from ._thresholds import THETA
+from . import series
+from .thresholds import THETA
 
 METHODS = ("auto", "pade")
 
@@ -53,13 +53,13 @@ def blocks(candidate: Candidate, p: int, bits: int, denominator: bool) -> list[l
     """
     m, tau = candidate.degree, candidate.block
     if candidate.rational:
-        top, bottom = _series.pade(m, p)
+        top, bottom = series.pade(m, p)
     else:
-        top, bottom = _series.taylor(m, p), [Fraction(i == 0) for i in range(m + 1)]
+        top, bottom = series.taylor(m, p), [Fraction(i == 0) for i in range(m + 1)]
     if p == 0:
         top = [a - b for a, b in zip(top, bottom, strict=True)]
-    exact = bottom if denominator else [c * 2 ** _series.lift(p, bits) for c in top]
-    c = [_series.rounded(x, bits) for x in exact]
+    exact = bottom if denominator else [c * 2 ** series.lift(p, bits) for c in top]
+    c = [series.rounded(x, bits) for x in exact]
     return [
         [c[m] if low + tau == m else 0.0, *reversed(c[low : low + tau])]
         for low in range(m - tau, -1, -tau)

@@ -1,6 +1,6 @@
 """THETA[method, bits][m][p] is θ for the approximant of degree m to φₚ.
 
-_backward_error.py derives these, and a test derives them again. Above p = 7, θ is held at
+backward_error.py derives these, and a test derives them again. Above p = 7, θ is held at
 its value there. In single precision the Padé degrees stop at 8, where θ and the
 denominator's condition number are what they are at degree 12 in double.
 """

@@ -6,19 +6,18 @@ from typing import Any
 import cupy
 from array_api_compat import cupy as xp
 
-from ._eager import EagerBackend
-from ._operation import Array
+from phimat_backends._eager import EagerBackend
+from phimat_backends._interface.aliases import Array
+
+from .sparse import CuPySparse
 
 
-class CuPyBackend(EagerBackend):
+class CuPyBackend(CuPySparse, EagerBackend):
     def device(self, x: Array) -> Any:
         return x.device.id  # a Device cannot key a cache, and every `device=` takes the number
 
     def default_dtype(self, like: Array, kind: str) -> Any:
         return cupy.dtype(cupy.int64 if kind == "integral" else cupy.float64)
-
-    def is_sparse(self, x: object) -> bool:
-        return not isinstance(x, cupy.ndarray)
 
     def dense(self, x: Array) -> Array:
         return x.toarray() if self.is_sparse(x) else x

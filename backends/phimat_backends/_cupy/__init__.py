@@ -1,0 +1,5 @@
+"""The adapter for CuPy."""
+
+from .arrays import CUPY
+
+__all__ = ["CUPY"]

@@ -1,0 +1,61 @@
+"""Taking arrays in: what a user's array is, and the way to and from the host."""
+
+from typing import Any
+
+import numpy as np
+
+from .aliases import Array
+from .arithmetic import Arithmetic
+
+
+class Intake(Arithmetic):
+    """The defaults serve any library that follows the standard and does not trace."""
+
+    @property
+    def name(self) -> str:
+        return self.xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
+
+    # Supply this where the library traces or differentiates
+
+    def is_tracked(self, x: Array) -> bool:
+        """Whether x is being traced or differentiated."""
+        return False
+
+    # Supply these where it strays from the standard
+
+    def default_dtype(self, like: Array, kind: str) -> Any:
+        """The library's default "real floating" or "integral" dtype on the device of `like`."""
+        return self.xp.__array_namespace_info__().default_dtypes(device=self.device(like))[kind]
+
+    def kind(self, dtype: Any) -> str:
+        """One of "integer" (booleans too), "real", "complex", "long" (double) and "other"."""
+        if self.xp.isdtype(dtype, ("bool", "integral")):
+            return "integer"
+        if self.xp.isdtype(dtype, "real floating"):
+            return "real"
+        return "complex" if self.xp.isdtype(dtype, "complex floating") else "other"
+
+    def itemsize(self, dtype: Any) -> int:
+        """The bytes in a floating dtype, or in its real part."""
+        return self.xp.finfo(dtype).bits // 8
+
+    def dense(self, x: Array) -> Array:
+        """The plain dense array that x stands for."""
+        return x
+
+    def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
+        """A number, a list of them or a NumPy array, on the device of `like`."""
+        return self.xp.asarray(values, dtype=dtype, device=self.device(like))
+
+    # Tuning
+
+    def to_host(self, x: Array) -> Array:
+        """A short vector as a NumPy array of doubles."""
+        if not self.is_complex(x):
+            return np.array(self.read(x))
+        parts = self.xp.stack([self.xp.real(x), self.xp.imag(x)], axis=1)
+        return np.array(self.read(self.xp.reshape(parts, (-1,)))).view(complex)
+
+    def read(self, x: Array) -> list[float]:
+        """A short real vector, on the host."""
+        return [float(x[i]) for i in range(x.shape[0])]

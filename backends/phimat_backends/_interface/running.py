@@ -1,0 +1,35 @@
+"""Running operations: batches, derivatives and the library's settings."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from .aliases import Array, Arrays
+from .control import Engine
+from .operation import Operation
+
+
+class Runner(Engine):
+    """The way from the public functions into a kernel."""
+
+    # Supply these where the library differentiates, or may lower the precision of products
+
+    def apply(self, operation: Operation, *operands: Array) -> Array:
+        """Run an operation, with its derivative rules attached if the library can use them."""
+        first = operands[0]
+        shape = operation.shape(*[x.shape for x in operands])
+        if 0 in shape or 0 in first.shape:
+            return self.xp.zeros(shape, dtype=first.dtype, device=self.device(first))
+        with self.context(first):
+            return self.walk(operation, operands)
+
+    def context(self, like: Array) -> AbstractContextManager[Any]:
+        """Inside it, products have full precision and overflow is silent."""
+        return np.errstate(all="ignore")  # for the libraries that compute with NumPy
+
+    # Tuning
+
+    def walk(self, operation: Operation, operands: Arrays) -> Array:
+        """Compute an operation over the batch in the way that suits the device."""
+        return self.xp.stack(operation.compute(self, *operands))

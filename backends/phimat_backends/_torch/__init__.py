@@ -1,0 +1,5 @@
+"""The adapter for PyTorch."""
+
+from .arrays import TORCH
+
+__all__ = ["TORCH"]

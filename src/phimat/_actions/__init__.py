@@ -1,0 +1,1 @@
+"""φ-functions acting on vectors, with a file for each route."""

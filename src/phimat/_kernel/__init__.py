@@ -1,0 +1,1 @@
+"""The paper's algorithm, its derivatives, and the operations that wrap them."""

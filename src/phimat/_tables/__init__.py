@@ -1,0 +1,1 @@
+"""Exact coefficients, the thresholds and their derivation, and powers of two."""
