@@ -1,6 +1,6 @@
 """Control flow: the only ways in which a kernel's course may depend on its data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from .aliases import Array
@@ -52,6 +52,13 @@ class Engine(Arithmetic):
     def on_host(self, x: Array) -> bool:
         """Whether reading x costs no synchronisation."""
         return False
+
+    def usual_bounds(self, usual: Sequence[float], *arrays: Array) -> list[float]:
+        """`bounds`, for arrays that seldom exceed `usual`; the later ones less seldom.
+
+        An adapter that records may answer with `usual`, and check that as it replays.
+        """
+        return self.bounds(*arrays)
 
     def when(self, needed: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
         """function(x); or x, at the adapter's choice, if no entry of `needed` is true."""
