@@ -1,9 +1,11 @@
 """The array libraries under test, behind one small interface."""
 
-import importlib.util
+import importlib
 import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"  # before JAX starts
 
@@ -13,6 +15,8 @@ import numpy as np
 import torch
 
 jax.config.update("jax_enable_x64", True)
+
+STAND_IN = Path(__file__).parent / "standin"  # for CuPy, where there is no GPU
 
 
 @dataclass(frozen=True)
@@ -49,14 +53,34 @@ def _strict():
     )
 
 
-def _on_a_gpu():
-    if torch.cuda.is_available():
-        yield _torch("cuda")
-    if importlib.util.find_spec("cupy"):
+def _has_real_cupy():
+    try:
+        return importlib.import_module("cupy").is_available()
+    except (ImportError, RuntimeError):
+        return False
+
+
+def _cupy():
+    if _has_real_cupy():
         import cupy
 
-        if cupy.is_available():
-            yield Library("cupy", cupy.asarray, cupy.asnumpy)
+        return Library("cupy", cupy.asarray, cupy.asnumpy)
+    for name in [name for name in sys.modules if name.partition(".")[0] in ("cupy", "cupyx")]:
+        del sys.modules[name]  # a CuPy that found no GPU
+    sys.path.insert(0, str(STAND_IN))
+    import cupy
+
+    def upload(x):
+        # Device 0 stays current, so any array that is not made beside its operand raises.
+        with cupy.cuda.Device(1):
+            return cupy.asarray(x, blocking=True)
+
+    return Library("standin", upload, cupy.asnumpy)
+
+
+def _torch_gpus():
+    if torch.cuda.is_available():
+        yield _torch("cuda")
 
 
 LIBRARIES = {
@@ -66,6 +90,7 @@ LIBRARIES = {
         _torch("cpu"),
         Library("jax", jax.numpy.asarray, np.asarray),
         _strict(),
-        *_on_a_gpu(),
+        _cupy(),
+        *_torch_gpus(),
     )
 }

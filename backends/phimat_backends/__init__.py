@@ -1,10 +1,12 @@
 """Array-library adapters for phimat. Private: nothing here is a stable interface.
 
 An adapter supplies what the array API standard lacks, or what one library does better.
-It is imported when the first array of its library arrives.
+It is imported when the first array of its library arrives; PyTorch's sooner, if PyTorch is there.
 """
 
 import sys
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +28,13 @@ __all__ = [
     "Operator",
     "Product",
     "Shape",
+    "as_compiled",
     "estimate_one_norm",
     "find",
 ]
 
+_HOST = (int, float, complex, list, tuple, np.generic)
+_SPARSE = ("spmatrix", "sparray")
 _others: dict[object, Backend] = {}
 
 
@@ -37,17 +42,17 @@ def find(x: object) -> Backend | None:
     """The adapter for a dense or sparse array; None for lists, scalars and anything else."""
     if isinstance(x, np.ndarray):
         return NUMPY
-    if isinstance(x, (int, float, complex, list, tuple, np.generic)):
+    if isinstance(x, _HOST):
         return None
     if _is(x, "torch", "Tensor"):
-        from ._torch import TORCH
+        import phimat_backends._torch as adapter  # a third of the time of `from … import`
 
-        return TORCH
+        return adapter.TORCH
     if _is(x, "jax", "Array") or _is(x, "jax.experimental.sparse", "JAXSparse"):
         from ._jax import JAX
 
         return JAX
-    if _is(x, "cupy", "ndarray") or _is(x, "cupyx.scipy.sparse", "spmatrix"):
+    if _is(x, "cupy", "ndarray") or any(_is(x, "cupyx.scipy.sparse", name) for name in _SPARSE):
         from ._cupy import CUPY
 
         return CUPY
@@ -63,6 +68,20 @@ def find(x: object) -> Backend | None:
     return None
 
 
+def as_compiled(x: Any) -> Array | None:
+    """The tensor that stands for NumPy data inside torch.compile, which hides its dtype."""
+    if (torch := sys.modules.get("torch")) and torch.compiler.is_dynamo_compiling():
+        return torch.as_tensor(x, device="cpu")
+    return None
+
+
 def _is(x: object, module: str, name: str) -> bool:
     """isinstance without an import: a library that is not loaded has made no arrays."""
     return module in sys.modules and isinstance(x, getattr(sys.modules[module], name, ()))
+
+
+# An exported program names our operators, which must exist before it is loaded. If this PyTorch
+# cannot take them, that is no concern of a NumPy user: the first tensor meets the error again.
+if "torch" in sys.modules:
+    with suppress(ImportError, AttributeError):
+        from . import _torch  # noqa: F401

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from phimat_backends import NUMPY, Array, Backend, Shape, find
+from phimat_backends import NUMPY, Array, Backend, Shape, as_compiled, find
 
 from ._tables.candidates import METHODS
 
@@ -16,6 +16,7 @@ Index: TypeAlias = int | np.integer[Any] | Sequence[int] | np.ndarray[Any, Any]
 MAX_INDEX = 1000
 
 _WORKING = ("float32", "float64", "complex64", "complex128")
+_NUMPY_WORKING = frozenset(map(np.dtype, _WORKING))
 
 
 class Accepted(NamedTuple):
@@ -27,19 +28,17 @@ class Accepted(NamedTuple):
 def arrays(named: dict[str, Any], weak: tuple[str, ...] = ()) -> Accepted:
     """The arguments as arrays of one library, in the precision that they ask for together.
 
-    Lists, scalars, integer arrays and the arguments named in `weak` adopt the precision of
-    the other arguments, if those have any.
+    Lists, scalars, integer arrays, the arguments named in `weak`, and NumPy's arrays beside
+    another library's adopt the precision of the other arguments, if those have any.
     """
-    backend, owner, native = NUMPY, "", {}
-    for name, x in named.items():
-        if (found := find(x)) is None:
-            continue
-        if owner and found is not backend:
-            raise TypeError(
-                f"{owner} is a {backend.name} array but {name} is a {found.name} array; "
-                "convert them to one library"
-            )
-        backend, owner, native[name] = found, name, _dense(name, x, found)
+    backend, native = _library(named)
+    like = next(iter(native.values()), None)
+    if like is not None and _is_ready(backend, like.dtype, named, native):
+        ready = [
+            native[name] if name in native else backend.from_host(x, like.dtype, like)
+            for name, x in named.items()
+        ]
+        return Accepted(backend, ready, like.dtype)
 
     floats: list[Array] = []
     fallback: list[Array] = []
@@ -49,7 +48,7 @@ def arrays(named: dict[str, Any], weak: tuple[str, ...] = ()) -> Accepted:
             x = native[name]
             kind = _kind(name, backend, x)
         else:
-            kind, x = _from_host(name, x, as_array=backend is NUMPY)
+            kind, x = _from_host(name, x, backend)
         converted[name] = x
         is_complex = is_complex or kind == "complex"
         if kind != "integer" and (name in native or backend is NUMPY):
@@ -72,12 +71,51 @@ def arrays(named: dict[str, Any], weak: tuple[str, ...] = ()) -> Accepted:
 
 def matrices(A: Any) -> tuple[Backend, Array, Any]:
     """One batch of square matrices: its adapter, the working array and the result's dtype."""
-    if type(A) is np.ndarray and A.dtype == np.float64:  # small calls are all overhead
-        backend, dtype = NUMPY, A.dtype
+    # Small calls are all overhead, so an array that needs no conversion takes a short cut.
+    backend = find(A)
+    if backend is NUMPY:
+        ready = type(A) is np.ndarray and A.dtype in _NUMPY_WORKING
+    else:
+        ready = backend is not None and _is_working(backend, (A := backend.dense(A)).dtype)
+    if backend and ready:
+        dtype = A.dtype
     else:
         backend, (A,), dtype = arrays({"A": A})
     square("A", A.shape)
     return backend, A, dtype
+
+
+def _library(named: dict[str, Any]) -> tuple[Backend, dict[str, Array]]:
+    """The arguments' adapter, and those of them that are its arrays, made dense."""
+    backend, owner, found = NUMPY, "", {}
+    for name, x in named.items():
+        found[name] = other = find(x)
+        if other is None or other is NUMPY or other is backend:
+            continue
+        if owner:
+            raise TypeError(
+                f"{owner} is a {backend.name} array but {name} is a {other.name} array; "
+                "convert them to one library"
+            )
+        backend, owner = other, name
+    return backend, {
+        name: _dense(name, x, backend) for name, x in named.items() if found[name] is backend
+    }
+
+
+def _is_working(backend: Backend, dtype: Any) -> bool:
+    if backend is NUMPY:
+        return dtype in _NUMPY_WORKING
+    xp = backend.xp
+    return dtype in (xp.float32, xp.float64, xp.complex64, xp.complex128)
+
+
+def _is_ready(backend: Backend, dtype: Any, named: dict[str, Any], native: dict[str, Any]) -> bool:
+    """Whether there is nothing to promote: one working dtype, and perhaps some plain floats."""
+    for name, x in named.items():
+        if native[name].dtype != dtype if name in native else type(x) is not float:
+            return False
+    return _is_working(backend, dtype)
 
 
 def square(name: str, shape: Shape) -> None:
@@ -166,10 +204,10 @@ def _kind(name: str, backend: Backend, x: Array) -> str:
     return kind
 
 
-def _from_host(name: str, x: Any, as_array: bool) -> tuple[str, Any]:
-    """The kind of number in a scalar, nested list or data frame, and its value."""
-    items = x if isinstance(x, (list, tuple)) else [x]
-    if not as_array and all(isinstance(item, (int, float, complex)) for item in items):
+def _from_host(name: str, x: Any, backend: Backend) -> tuple[str, Any]:
+    """The kind of number in a scalar, nested list, data frame or NumPy array, and its value."""
+    items, foreign = x if isinstance(x, (list, tuple)) else [x], backend is not NUMPY
+    if foreign and all(type(item) in (int, float, complex) for item in items):
         # Without NumPy, which a compiler may be unable to trace.
         return "complex" if any(isinstance(item, complex) for item in items) else "real", x
     leaf = x
@@ -181,10 +219,15 @@ def _from_host(name: str, x: Any, as_array: bool) -> tuple[str, Any]:
     if (found := find(leaf)) not in (None, NUMPY):
         raise TypeError(f"{name} is a list of {found and found.name} arrays; stack them into one")
     try:
-        x = _dense(name, np.asarray(x), NUMPY)
+        x = x if find(x) else np.asarray(x)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give all its rows one length") from error
-    return _kind(name, NUMPY, x), x
+    if foreign and type(x) is np.ndarray and (tensor := as_compiled(x)) is not None:
+        return backend.kind(tensor.dtype), tensor
+    x = _dense(name, x, NUMPY)
+    kind = _kind(name, NUMPY, x)
+    # Other libraries know nothing of the dtypes that packages add to NumPy, such as bfloat16.
+    return kind, x.astype(np.float32) if foreign and x.dtype.kind == "V" else x
 
 
 def _numbers(name: str, x: Array) -> Array:

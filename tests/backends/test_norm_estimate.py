@@ -11,14 +11,15 @@ from phimat_backends import estimate_one_norm, find
 
 def estimate(lib, K):
     transposed, conjugate = lib.array(K.mT), lib.array(K.conj())
-    return lib.numpy(
-        estimate_one_norm(
-            find(conjugate),
-            lambda rows: rows @ transposed,
-            lambda rows: rows @ conjugate,
-            conjugate[..., 0],
+    with find(conjugate).context(conjugate):
+        return lib.numpy(
+            estimate_one_norm(
+                find(conjugate),
+                lambda rows: rows @ transposed,
+                lambda rows: rows @ conjugate,
+                conjugate[..., 0],
+            )
         )
-    )
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -218,7 +218,6 @@ def test_unknown_method():
         phi(np.eye(2), 1, method="taylor")
 
 
-@pytest.mark.parametrize("other", [np.eye(2), jnp.eye(2)])
-def test_two_libraries(other):
-    with pytest.raises(TypeError, match="A is a torch array but E is a"):
-        phimat.phi_frechet(torch.eye(2), other, 1)
+def test_two_libraries():
+    with pytest.raises(TypeError, match="A is a torch array but dt is a jax array"):
+        phimat.discretize(torch.eye(2), np.eye(2), jnp.ones(()))

@@ -9,7 +9,7 @@ import torch
 
 from bench.oracle import frechets, phis, scalar_phi
 from cases import action, gradient
-from phimat import Plan, expm
+from phimat import Plan
 from stored.save import PROGRAMS, A, E
 
 releases = pytest.mark.parametrize("release", ["35973c0"])
@@ -41,7 +41,6 @@ def test_pickled_plans(release):
 @releases
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_exported_programs(release, name):
-    expm(torch.eye(2))  # registers the operators
     program = torch.export.load(HERE / release / f"{name}.pt2").module()
     found = program(torch.from_numpy(A), torch.from_numpy(E))
     np.testing.assert_allclose(found, ANSWERS[name](), rtol=1e-12)

@@ -19,7 +19,7 @@ from phimat_backends._interface.aliases import Array
 from phimat_backends._interface.control import Step, Tree
 from phimat_backends._interface.operation import Operation
 
-from . import rules
+from . import private, rules
 from .sparse import JaxSparse
 
 _UNROLLED_STEPS = 12  # longer recurrences become loops, to bound the time spent compiling
@@ -35,6 +35,10 @@ class JaxBackend(JaxSparse, Backend):
     def dense(self, x: Array) -> Array:
         return x.todense() if self.is_sparse(x) else x
 
+    def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
+        with np.errstate(all="ignore"):  # NumPy does the rounding
+            return jnp.asarray(values, dtype)
+
     def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
         return jnp.asarray(_host_constant(like.dtype, table, args))  # a tracer must not be kept
 
@@ -48,7 +52,7 @@ class JaxBackend(JaxSparse, Backend):
         return lax.stop_gradient(x)
 
     def is_tracked(self, x: Array) -> bool:
-        return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
+        return any(private.is_tracer(leaf) for leaf in jax.tree.leaves(x))
 
     def bounds(self, *arrays: Array) -> list[float]:
         return [math.inf] * len(arrays)  # a kernel is always traced

@@ -18,6 +18,8 @@ from jax.sharding import PartitionSpec
 from phimat_backends._interface.aliases import Apply, Array, Arrays
 from phimat_backends._interface.operation import Operation
 
+from . import private
+
 _primitive = Primitive("phimat")
 
 
@@ -25,7 +27,7 @@ def register(run: Apply, platform: str | None = None, unsharded: Apply | None = 
     """Lower the primitive to `run`; or to `unsharded`, if given, in a program for one device."""
 
     def lowering(context: Any, *operands: Any, operation: Operation) -> Any:
-        alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+        alone = private.is_for_one_device(context)
         compute = partial(
             _on_any_mesh, partial(unsharded if alone and unsharded else run, operation)
         )
@@ -50,7 +52,7 @@ def apply(operation: Operation, *operands: Array) -> Array:
 def _placed_alike(operands: Arrays) -> Arrays:
     """The operands, split over devices in one way and along batch axes only."""
     types = [jax.typeof(x) for x in operands]
-    each = [t.manual_axis_type.varying for t in types]
+    each = [private.varying_axes(t) for t in types]
     if varying := frozenset().union(*each):  # inside shard_map
         operands = tuple(
             jax.lax.pcast(x, tuple(varying - own), to="varying")
@@ -61,7 +63,7 @@ def _placed_alike(operands: Arrays) -> Arrays:
         return operands
     batch = max((tuple(s.spec)[1:-2] for s in split), key=lambda axes: sum(map(bool, axes)))
     sharding = split[0].update(spec=PartitionSpec(None, *batch, None, None))
-    concrete = (x for x in operands if not isinstance(x, jax.core.Tracer))
+    concrete = (x for x in operands if not private.is_tracer(x))
     mesh = next((x.sharding.mesh for x in concrete if any(jax.typeof(x).sharding.spec)), None)
     return jax.sharding.reshard(operands, sharding if mesh is None else sharding.update(mesh=mesh))
 

@@ -1,21 +1,25 @@
 """PyTorch: arrays and arithmetic. rules.py attaches the transformations."""
 
-import threading
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from array_api_compat import torch as xp
 
 from phimat_backends._eager import EagerBackend
 from phimat_backends._interface.aliases import Array
 from phimat_backends._interface.operation import Operation
+from phimat_backends._shared import on_stream
 
 from . import rules
+from .precision import FullPrecision
 from .sparse import TorchSparse
+from .tracking import has_derivative, is_transformed, may_keep
 
 _BATCHED_SOLVE_UP_TO = 128
+_DOUBLE = (torch.float64, torch.complex128)
 
 
 class PlainTorchBackend(TorchSparse, EagerBackend):
@@ -44,15 +48,25 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
     def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
         if isinstance(values, (int, float, complex)):
             return torch.full((), values, dtype=dtype, device=like.device)
-        values = values if isinstance(values, (list, tuple)) else values.copy()  # of any strides
-        return torch.tensor(values, dtype=dtype, device=like.device)
+        if isinstance(values, np.ndarray):
+            values = values.copy()  # of any strides, and maybe read-only
+        # Rounded on the host, because the device may have no double precision.
+        return torch.as_tensor(values, dtype=dtype, device="cpu").to(like.device)
+
+    def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
+        if like.is_cuda:
+            stream = torch.cuda.current_stream(like.device).cuda_stream
+            return super().constant(like, on_stream, stream, table, *args)
+        return super().constant(like, table, *args)
 
     def upload(self, values: Any, dtype: Any, device: Any) -> Array:
         with torch.inference_mode(False):  # autograd refuses to save an inference tensor
-            return super().upload(values, dtype, device)
+            return torch.tensor(np.array(values), dtype=dtype, device="cpu").to(device)
 
     def context(self, like: Array) -> AbstractContextManager[Any]:
-        return nullcontext() if torch.compiler.is_compiling() else _full_precision(like.device.type)
+        if like.dtype in _DOUBLE or torch.compiler.is_compiling():
+            return nullcontext()
+        return FullPrecision("cpu" if like.is_cpu else like.device.type)
 
     def detach(self, x: Array) -> Array:
         return x.detach()
@@ -81,7 +95,17 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
         if X.is_cpu and X.ndim > 2 and X.shape[-1] > _BATCHED_SOLVE_UP_TO:
             # Batched LU of large matrices returns garbage after torch.set_num_threads.
             return torch.stack([self.solve(x, y) for x, y in zip(X, Y, strict=True)])
+        if X.is_mps and X.is_complex():  # MPS factorises real matrices only
+            return self._solve_in_parts(X, Y)
         return torch.linalg.solve_ex(X, Y).result.contiguous()  # `solve` would read the device
+
+    def _solve_in_parts(self, X: Array, Y: Array) -> Array:
+        n = X.shape[-1]
+        real_form = torch.cat(
+            [torch.cat([X.real, -X.imag], -1), torch.cat([X.imag, X.real], -1)], -2
+        )
+        parts = self.solve(real_form, torch.cat([Y.real, Y.imag], -2))
+        return torch.complex(parts[..., :n, :], parts[..., n:, :])
 
     def exp2(self, k: Array) -> Array:
         return torch.exp2(k)
@@ -109,7 +133,7 @@ class TorchBackend(PlainTorchBackend):
     """For any tensor that a user may pass."""
 
     def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
-        if _is_transformed(like):  # what is made under a transformation must not outlive it
+        if not may_keep(like):
             return torch.tensor(table(*args), dtype=like.dtype, device=like.device)
         return super().constant(like, table, *args)
 
@@ -118,70 +142,13 @@ class TorchBackend(PlainTorchBackend):
             from .compiler import apply_in_graph
 
             return apply_in_graph(operation.key(), *operands)
-        if any(type(x) is not torch.Tensor or self.is_tracked(x) for x in operands):
-            return rules.apply(operation, *operands)
-        return _PLAIN.apply(operation, *operands)
+        return rules.apply(operation, *operands)
 
     def is_tracked(self, x: Array) -> bool:
-        return (
-            _is_transformed(x)
-            or (x.requires_grad and torch.is_grad_enabled())
-            or torch.autograd.forward_ad.unpack_dual(x).tangent is not None
-        )
+        return is_transformed(x) or has_derivative(x)
 
     def on_host(self, x: Array) -> bool:
-        return x.is_cpu and not _is_transformed(x)
-
-
-def _is_transformed(x: Array) -> bool:
-    """Whether x may have no values to read: compiled, traced, fake, meta, or inside torch.func."""
-    return (
-        torch.compiler.is_compiling()
-        or x.is_meta
-        or isinstance(x, torch._subclasses.FakeTensor)
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-        or torch.jit.is_tracing()
-    )
-
-
-class _Products:
-    """Holds float32 products at full precision while any thread is inside.
-
-    The settings are process-wide, so the first to enter saves them and the last restores them.
-    """
-
-    lock = threading.Lock()
-    inside = 0
-    saved: tuple[tuple[Any, str], ...] = ()
-
-    @classmethod
-    def __enter__(cls) -> None:
-        with cls.lock:
-            if not cls.inside:
-                settings = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
-                values = [(setting, setting.fp32_precision) for setting in settings]
-                cls.saved = tuple(pair for pair in values if pair[1] not in ("none", "ieee"))
-                for setting, _ in cls.saved:
-                    setting.fp32_precision = "ieee"
-            cls.inside += 1
-
-    @classmethod
-    def __exit__(cls, *_: object) -> None:
-        with cls.lock:
-            cls.inside -= 1
-            for setting, value in () if cls.inside else cls.saved:
-                # A value that was inherited from the general setting must stay inherited.
-                setting.fp32_precision = "none"
-                if setting.fp32_precision != value:
-                    setting.fp32_precision = value
-
-
-@contextmanager
-def _full_precision(device: str) -> Iterator[None]:
-    autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-    with _Products(), torch.autocast(device, enabled=False) if autocast else nullcontext():
-        yield
+        return x.is_cpu and not is_transformed(x)
 
 
 TORCH, _PLAIN = TorchBackend(xp), PlainTorchBackend(xp)

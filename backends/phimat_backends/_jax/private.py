@@ -1,0 +1,28 @@
+"""Every name of JAX that the adapter uses and that is internal or changes between releases.
+
+The registries in jax.interpreters are not among them: they are how any primitive is defined.
+"""
+
+from typing import Any
+
+import jax
+
+_Tracer = getattr(getattr(jax, "core", None), "Tracer", None)
+
+
+def is_tracer(x: Any) -> bool:
+    if _Tracer is not None:
+        return isinstance(x, _Tracer)
+    return isinstance(x, jax.Array) and not hasattr(x, "addressable_shards")
+
+
+def varying_axes(aval: Any) -> frozenset[Any]:
+    """The axes of an enclosing shard_map along which a value varies."""
+    manual = getattr(aval, "manual_axis_type", None)
+    return getattr(aval, "vma", frozenset()) if manual is None else manual.varying
+
+
+def is_for_one_device(context: Any) -> bool:
+    """Whether a program that is being lowered is known to be unsharded."""
+    axes = getattr(getattr(context, "module_context", None), "axis_context", None)
+    return getattr(axes, "num_devices", None) == 1
