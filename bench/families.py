@@ -79,8 +79,34 @@ def sample(family, single, n, count):
         A = draw(family, rng, n, norm, single)
         exact, info = phis_by_solves(A, 8), np.finfo(A.dtype)
         if 1e3 * float(info.tiny) < np.abs(exact[0]).max() < float(info.max) / 1e6:
-            # κ needs only a digit, and phi_frechet has tests of its own.
-            K = phi_frechet(A, np.eye(n * n).reshape(-1, n, n), range(9)).reshape(9, n * n, -1)
-            found.append((A, exact, conditions(A, exact, K)))
-    A, exact, kappa = zip(*found, strict=True)
+            found.append((A, exact))
+    return with_conditions(found)
+
+
+@cache
+def oscillations(dtype, count):
+    """Normal 3×3 matrices with an eigenvalue a + ib, for a from 3 to 25 and b from 10 to 1000.
+
+    They come with φ₀, …, φ₁₂ and their max(κ, 1). Half are in Schur form.
+    """
+    rng, found = np.random.default_rng(0), []
+    for i in range(count):
+        a, b, c = rng.uniform(3, 25), 10 ** rng.uniform(1, 3), rng.uniform(-1, 1)
+        A, G = np.array([[a, b, 0], [-b, a, 0], [0, 0, -b]]), _gaussian(rng, 3)
+        if np.dtype(dtype).kind == "c":
+            A, G = np.diag([a + 1j * b, c * a - 0.7j * b, -b]), G + 1j * _gaussian(rng, 3)
+        U = np.linalg.qr(G).Q if i % 2 else np.eye(3)
+        A = (U @ A @ U.conj().T).astype(dtype)
+        found.append((A, phis_by_solves(A, 12)))
+    return with_conditions(found)
+
+
+def with_conditions(found):
+    """Pairs of a matrix and its φⱼ as two arrays, and max(κ, 1)."""
+    kappa = []
+    for A, exact in found:
+        # κ needs only a digit, and phi_frechet has tests of its own.
+        K = phi_frechet(A, np.eye(A.size).reshape(-1, *A.shape), range(len(exact)))
+        kappa.append(conditions(A, exact, K.reshape(len(exact), A.size, -1)))
+    A, exact = zip(*found, strict=True)
     return np.stack(A), np.stack(exact, axis=1), np.maximum(np.stack(kappa, axis=1), 1)

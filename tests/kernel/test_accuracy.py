@@ -1,11 +1,14 @@
 """Errors in units of max(κ, 1)·u, on the kinds of matrices that integrators meet."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.linalg
 
-from bench.families import FAMILIES, sample
-from bench.oracle import conditions, error, phis, unit_roundoff
+from bench.families import FAMILIES, sample, with_conditions
+from bench.oracle import conditions, error, phis, phis_by_solves, unit_roundoff
+from cases import like
 from phimat import expm, phi
 
 
@@ -40,8 +43,38 @@ def test_slow_modes_survive_many_doublings(rng):
     assert error(phi(A, range(3)), phis(A, 2)).max() < 1e-14
 
 
-@pytest.mark.parametrize("p", [1, 4, 10])
+@pytest.mark.parametrize("p", range(11))
 def test_nearly_defective_matrix(p):
     A = np.array([[-4999.0, 5000], [-5000, 5001]])
     exact = phis(A, p)
     assert (error(phi(A, range(p + 1)), exact) / conditions(A, exact)).max() < 10 * 2.0**-53
+
+
+@cache
+def far_from_normal(dtype):
+    """Large triangles in a random basis: their products cancel."""
+    rng, batch = np.random.default_rng(0), np.empty((30, 6, 6), dtype)
+    U = np.linalg.qr(like(batch, rng)).Q
+    T = np.geomspace(3, 40, 30)[:, None, None] * np.triu(like(batch, rng), 1)
+    A = U @ (T + like(batch, rng) * np.eye(6)) @ U.conj().mT
+    return with_conditions([(M, phis_by_solves(M, 8)) for M in A])
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_far_from_normal(lib, dtype):
+    A, exact, kappa = far_from_normal(dtype)
+    for p in 0, 1, 8:
+        units = error(lib.call(phi, A, range(p + 1)), exact[: p + 1]) / kappa[: p + 1]
+        assert units.max() < 5 * 2.0**-53
+
+
+def test_a_square_that_vanishes_exactly():
+    N = 2.0**70 * np.array([[1, -1], [1, -1]])
+    np.testing.assert_array_equal(expm(N), N + np.eye(2))
+
+
+@pytest.mark.parametrize("size", [2.0**10, 2.0**30, 2.0**45])
+def test_the_error_follows_the_condition_number(lib, size):
+    rates = np.array([[-3.0, 1, 2], [1, -1, 0], [4, 3, -7]])
+    stationary = np.array([7, 13, 2]) / 22
+    assert np.abs(lib.call(expm, size * rates) - stationary).max() < 10 * size * 2.0**-53

@@ -63,8 +63,7 @@ def test_auto_beats_the_published_algorithm(lib):
     means = {4: 9e-16} if lib.name == "jax" else {1: 1.3e-15, 4: 9e-16, 10: 6.6e-16}
     for p, mean in means.items():
         plain, units = errors(lib, "set1", p, "auto")
-        assert np.sum(units.max(axis=1) > 10) <= 3
-        assert units.max() < 60
+        assert units.max() < 10
         assert np.exp(np.log(np.maximum(plain, U / 2)).mean()) < mean
 
 

@@ -19,16 +19,17 @@ def evaluate(backend: Engine, A: Array, indices: tuple[int, ...], method: str) -
     powers = scaled_powers(backend, plan)
     state = start(backend, plan, approximant(backend, plan, powers, p), powers, p)
     del powers
-    state = backend.repeat(partial(double, backend), plan.scaling, plan.most, state, plan.bands)
+    step = partial(double, backend, even=method != "pade")
+    state = backend.repeat(step, plan.scaling, plan.most, state, plan.care)
     return select(backend, plan, indices, state.P, state.Phi)
 
 
 def start(backend: Engine, plan: Schedule, R: Approximant, powers: Array, p: int) -> State:
     """The state before the first doubling, from the approximant R."""
     state = descend(backend, R, powers, p)
-    if not plan.bands:
+    if not (bands := plan.care.bands):
         return state
-    return state._replace(P=restore(backend, state.P, plan.bands, plan.scaling[..., None]))
+    return state._replace(P=restore(backend, state.P, bands, plan.scaling[..., None]))
 
 
 def select(

@@ -23,7 +23,7 @@ def approximant(backend: Engine, plan: Schedule, powers: Array, p: int) -> Appro
     if not plan.candidate.rational:
         return numerator
     N, D = numerator.value, horner(backend, plan.candidate, powers, p, denominator=True).value
-    if not (bands := plan.bands):
+    if not (bands := plan.care.bands):
         return Approximant(backend.solve(D, N))
 
     # Pivoting would spoil a lower triangle's zeros. D and N commute, so it can be transposed.

@@ -1,9 +1,11 @@
-"""The norms that planning rests on."""
+"""The measures of a matrix that planning rests on."""
 
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Engine
 
 _FROBENIUS_UP_TO = 32
+# An entry this far below the typical one is as good as zero. Random matrices seldom have one.
+_GAP = 2.0**-24
 
 
 def norm(backend: Engine, X: Array, careful: bool) -> Array:
@@ -24,3 +26,22 @@ def norm(backend: Engine, X: Array, careful: bool) -> Array:
         return backend.xp.where(lost, backend.frobenius_norm(X * shrink) / shrink, size)
 
     return backend.when(lost, rescue, size)
+
+
+def power_bound(backend: Engine, powers: Array, careful: bool) -> Array:
+    """α_r of equation 3.9 for r = τ − 1, from the stack X^τ, …, X."""
+    tau, norms = powers.shape[0], norm(backend, powers[:2, ...], careful)
+    return backend.larger(norms[0, ...] ** (1 / tau), norms[1, ...] ** (1 / (tau - 1)))
+
+
+def has_gaps(backend: Engine, A: Array, size: Array) -> Array:
+    """Which matrices, of norm `size`, have indices that are several steps apart in their graph.
+
+    The entry of a result for indices d steps apart starts with the term in Aᵈ. A series that is
+    long enough in norm may stop before that, and leave a false zero.
+    """
+    xp, n = backend.xp, A.shape[-1]
+    if n < 3:
+        return xp.zeros_like(size, dtype=xp.bool)
+    least = xp.min(backend.add_identity(xp.abs(A), size[..., None]), axis=(-2, -1))
+    return least < size * (_GAP / n)

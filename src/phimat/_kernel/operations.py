@@ -7,8 +7,9 @@ from phimat._tables.candidates import column
 from phimat._tables.scaling import ldexp
 from phimat_backends import Apply, Array, Arrays, Engine, Operation, Shape
 
+from .adjoint import frechet_sum
 from .algorithm import evaluate
-from .derivatives import embed, frechet, frechet_sum
+from .derivatives import embed, frechet
 from .planning import schedule
 
 

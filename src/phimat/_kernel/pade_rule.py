@@ -13,8 +13,8 @@ _EXACT_UP_TO = 150  # the order up to which forming the powers is faster than es
 
 def choose(
     backend: Engine, A: Array, size: Array, largest: float, p: int
-) -> tuple[Array, Array, Array | None]:
-    """Each matrix's rank and scaling, and the powers of A if they were formed."""
+) -> tuple[Array, Array, Array | None, None]:
+    """Each matrix's rank and scaling, and the powers of A if they were formed. None is delicate."""
     xp, bits = backend.xp, backend.precision(A)
     table = candidates("pade", p, bits)
     highest = _r_max(table[-1], p) + 1
@@ -38,7 +38,7 @@ def choose(
     costs = s * (p + 1) + backend.constant(size, range, len(table))
     rank = len(table) - 1 - xp.argmin(xp.flip(costs, axis=-1), axis=-1)
     chosen = rank[..., None] == xp.arange(len(table), device=backend.device(A))
-    return rank, xp.sum(xp.where(chosen, s, xp.zeros_like(s)), axis=-1), powers
+    return rank, xp.sum(xp.where(chosen, s, xp.zeros_like(s)), axis=-1), powers, None
 
 
 def _r_max(candidate: Candidate, p: int) -> int:

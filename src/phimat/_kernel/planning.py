@@ -14,8 +14,9 @@ from phimat_backends import Array, Engine
 
 from . import pade_rule, taylor_rule, triangular
 from .norms import norm
+from .recover import Care
 
-_RULES: dict[str, Callable[..., tuple[Array, Array, Array | None]]] = {
+_RULES: dict[str, Callable[..., tuple[Array, Array, Array | None, Array | None]]] = {
     "auto": taylor_rule.choose,
     "pade": pade_rule.choose,
     "bordered": partial(taylor_rule.choose, bordered=True),  # private, for the dense action
@@ -33,7 +34,7 @@ class Schedule(NamedTuple):
     candidate: Candidate  # the highest that any matrix needs: it serves them all
     most: float  # the largest s; infinite under a tracer
     powers: Array | None  # …, A², A, if planning formed them
-    bands: triangular.Bands | None  # for the triangular step; None if no matrix is known to need it
+    care: Care
 
 
 def schedule(backend: Engine, A: Array, p: int, method: str, highest: bool = False) -> Schedule:
@@ -51,21 +52,21 @@ def schedule(backend: Engine, A: Array, p: int, method: str, highest: bool = Fal
         size, largest = norm(backend, A, careful=True), math.inf
         extreme = size > safe
 
-    rank, scaling, powers = _RULES[method](backend, A, size, largest, p)
+    rank, scaling, powers, delicate = _RULES[method](backend, A, size, largest, p)
     if extreme is not None:
         # Enough for any finite matrix, so it also stands in where a norm overflowed.
         enough = MAX_EXPONENT[bits] + A.shape[-1].bit_length() + 1.0
         scaling = xp.where(scaling < enough, scaling, enough)
 
-    bands = None
-    if maybe_triangular:
-        bands = triangular.find(backend, A)
-        most, top, found = backend.bounds(scaling, rank, bands.found)
-        bands = bands if found else None
-    else:
-        most, top = backend.bounds(scaling, rank)
+    bands = triangular.find(backend, A) if maybe_triangular else None
+    flags = [flag for flag in (bands and bands.found, delicate) if flag is not None]
+    most, top, *needed = backend.bounds(scaling, rank, *flags)
+    care = Care(
+        bands if bands and needed[0] else None,
+        delicate if delicate is not None and needed[-1] else None,
+    )
     candidate = table[-1] if highest or top >= len(table) else table[int(top)]
-    return Schedule(A, finite, extreme, rank, scaling, candidate, most, powers, bands)
+    return Schedule(A, finite, extreme, rank, scaling, candidate, most, powers, care)
 
 
 def scaled_powers(backend: Engine, plan: Schedule) -> Array:

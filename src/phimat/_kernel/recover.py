@@ -14,10 +14,13 @@ from phimat._tables.series import lift, split
 from phimat_backends import Array, Engine
 
 from . import triangular
+from .cancellation import product
 from .triangular import Bands
 
 # The last few squarings magnify the rounding of a diagonal entry at most 2³-fold.
 _PLAIN_LEVELS = 3
+# Up to this index, equation 2.10 loses no more than the condition number explains.
+SAFE_INDEX = 2
 
 
 class State(NamedTuple):
@@ -28,29 +31,69 @@ class State(NamedTuple):
     Phi: Array  # φ₁, …, φₚ, lifted and stacked on axis −3; None if p = 0
 
 
-def double(backend: Engine, level: Array | int, state: State, bands: Bands | None) -> State:
-    """Equation 2.10 for all j at once: φⱼ(2X) = (φⱼφ₀ + Σₖ₌₁..ⱼ φₖ/(j − k)!)/2ʲ."""
-    P = state.P
-    Phi = None if state.Phi is None else advance(backend, state.Phi, P)
+class Care(NamedTuple):
+    """What some matrices of a batch need at each doubling. A field is None if none does."""
+
+    bands: Bands | None  # the triangular step
+    delicate: Array | None  # products that do not cancel
+
+
+def double(
+    backend: Engine, level: Array | int, state: State, care: Care, even: bool = True
+) -> State:
+    """One doubling, for all j at once. For any l from 0 to j,
+
+        2ʲφⱼ(2X) = φⱼ₋ₗφₗ + Σₖ₌ₗ₊₁..ⱼ φₖ/(j − k)! + Σₖ₌ⱼ₋ₗ₊₁..ⱼ φₖ/(j − k)!.
+
+    Equation 2.10 has l = 0. If X both grows and oscillates, its product φⱼφ₀ is far larger than
+    the result. The `even` split, l = ⌊j/2⌋, costs the same and does not cancel.
+    """
+    P, Phi = state.P, state.Phi
+    if Phi is not None:
+        Phi = advance(backend, Phi, P, Phi, care, even)
     square, excess, _ = backend.when(
         level > _PLAIN_LEVELS,
-        partial(_mend_diagonal, backend, P),
-        State(backend.matmul(P, P), state.excess, None),
+        partial(mend_diagonal, backend, P),
+        State(product(backend, P, P, care.delicate), state.excess, None),
     )
-    return State(restore(backend, square, bands, level - 1), excess, Phi)
+    return State(restore(backend, square, care.bands, level - 1), excess, Phi)
 
 
-def advance(backend: Engine, Phi: Array, P: Array) -> Array:
-    """(Φⱼ·P + Σₖ₌₁..ⱼ Φₖ/(j − k)!)/2ʲ for a stack Φ₁, …, Φₚ."""
-    p = Phi.shape[-3]
-    # Halving first lets φⱼ reach the top of the range, even as φ₀ overflows.
+def advance(
+    backend: Engine, Psi: Array, P: Array, Phi: Array, care: Care, even: bool = True
+) -> Array:
+    """The doubling's right side over 2ʲ, with a stack Ψ₁, …, Ψₚ for every φ but the factor φₗ."""
+    p = Psi.shape[-3]
     if p == 1:
-        sums = halved = Phi * 0.5
-    else:
-        halved = Phi * backend.constant(P, halvings, p)
-        sums = backend.mix(backend.constant(P, _sum_weights, p, backend.precision(P)), Phi)
-    sums += backend.multiply_each(halved, P)
+        sums = Psi * 0.5
+        sums += product(backend, sums, P[..., None, :, :], care.delicate)
+        return sums
+    sums = backend.mix(backend.constant(P, _sum_weights, p, backend.precision(P), even), Psi)
+    sums += products(backend, Psi, P, Phi, care, even)
     return sums
+
+
+def products(
+    backend: Engine, Psi: Array, P: Array, Phi: Array, care: Care, even: bool = True
+) -> Array:
+    """Ψⱼ₋ₗΦₗ/2ʲ for j = 1, …, p, where Φ₀ = P.
+
+    Halving first lets φⱼ reach the top of the range, even as φ₀ overflows.
+    """
+    xp, (*batch, p, n, _) = backend.xp, Psi.shape
+    weights = backend.constant(P, _product_weights, p, backend.precision(P), even)
+    if not even:
+        return backend.multiply_each(Psi * weights, P)
+
+    def twice(stack: Array, count: int) -> Array:
+        pairs = stack[..., : (count + 1) // 2, None, :, :]
+        pairs = xp.broadcast_to(pairs, (*batch, pairs.shape[-4], 2, n, n))
+        return backend.reshape(pairs, (*batch, 2 * pairs.shape[-4], n, n))[..., :count, :, :]
+
+    upper, lower = Psi, P[..., None, :, :]
+    if p > 1:  # Ψ₁, Ψ₁, Ψ₂, Ψ₂, … and Φ₀, Φ₁, Φ₁, Φ₂, …
+        upper, lower = twice(Psi, p), xp.concat([lower, twice(Phi, p - 1)], axis=-3)
+    return product(backend, upper * weights, lower, care.delicate)
 
 
 def restore(backend: Engine, P: Array, bands: Bands | None, level: Array | int) -> Array:
@@ -60,7 +103,7 @@ def restore(backend: Engine, P: Array, bands: Bands | None, level: Array | int) 
     return backend.when(bands.found, lambda P: triangular.restore(backend, P, bands, level), P)
 
 
-def _mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:
+def mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:
     """Give φ₀² the diagonal that doubling E = φ₀ − I by E² + 2E gives, where that is near 1.
 
     Adding I rounds away what a slow mode has to say, and every squaring doubles the loss. Only
@@ -74,11 +117,6 @@ def _mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:
     return State(backend.set_diagonal(square, diagonal), excess, None)
 
 
-def halvings(p: int) -> Array:
-    """2⁻ʲ for j = 1, …, p, shaped to scale a stack."""
-    return np.ldexp(1.0, -np.arange(1, p + 1)).reshape(p, 1, 1)
-
-
 def inverse_factorials(p: int, bits: int) -> tuple[Array, Array]:
     """The lower triangular Toeplitz matrix of 1/(j − k)!, as significands and exponents."""
     f, e = zip(*(split(Fraction(1, factorial(i)), bits) for i in range(p)), strict=True)
@@ -86,9 +124,17 @@ def inverse_factorials(p: int, bits: int) -> tuple[Array, Array]:
     return np.tril(np.array(f)[lag]), np.array(e)[lag]
 
 
-def _sum_weights(p: int, bits: int) -> Array:
-    """2⁻ʲ/(j − k)!, between the lifted φₖ and φⱼ."""
+def _product_weights(p: int, bits: int, even: bool) -> Array:
+    """2⁻ʲ, between the lifted factors and φⱼ, shaped to scale a stack."""
+    splits = ((j, even * (j // 2)) for j in range(1, p + 1))
+    exponents = [lift(j, bits) - lift(j - low, bits) - lift(low, bits) - j for j, low in splits]
+    return np.ldexp(1.0, exponents).reshape(p, 1, 1)
+
+
+def _sum_weights(p: int, bits: int, even: bool) -> Array:
+    """2⁻ʲ/(j − k)! for each of the two sums that k is in, between the lifted φₖ and φⱼ."""
     f, e = inverse_factorials(p, bits)
-    j = np.arange(1, p + 1)
-    lifts = np.array([lift(i, bits) for i in range(1, p + 1)])
-    return np.ldexp(f, e + np.subtract.outer(lifts - j, lifts))
+    k = np.arange(1, p + 1)
+    j, lifts = k[:, None], np.array([lift(i, bits) for i in range(1, p + 1)])
+    low = even * (j // 2)
+    return np.ldexp(f * (k > low) + f * (k > j - low), e + lifts[:, None] - j - lifts)

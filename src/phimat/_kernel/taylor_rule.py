@@ -1,7 +1,8 @@
 """How "auto" chooses a degree and a scaling.
 
 A doubling costs at least as much as a step up in degree, so s is the least that the highest
-degree allows, and the degree is then the lowest that is enough.
+degree allows, and the degree is then the lowest that is enough. A matrix with zeros off its
+diagonal takes the highest, for the sake of the result's small entries.
 """
 
 import math
@@ -11,40 +12,46 @@ from phimat._tables.candidates import candidates
 from phimat._tables.scaling import at_most
 from phimat_backends import Array, Engine
 
-from .norms import norm
+from .cancellation import cancels
+from .norms import has_gaps, power_bound
 
 # The terms of the series for X = A/2ˢ reach about e^α, while ‖e^X‖ ≥ e^μ for the mean μ of
 # the eigenvalues' real parts. So α − μ bounds the logarithm of the cancellation. Holding it
 # to this costs damped matrices a doubling, and others little or nothing.
 _CANCELLATION = 3.5
+_FAR_FROM_NORMAL = 2.5  # the ‖A‖/α below which the powers cannot have cancelled much
 
 
 def choose(
     backend: Engine, A: Array, size: Array, largest: float, p: int, bordered: bool = False
-) -> tuple[Array, Array, Array | None]:
-    """Each matrix's rank and scaling, and the powers of A if they were formed.
+) -> tuple[Array, Array, Array | None, Array | None]:
+    """Each matrix's rank and scaling; if they were formed, its powers and whether they cancel.
 
     In a `bordered` matrix the leading block counts on its own, and may be damped unseen.
     """
     xp, bits = backend.xp, backend.precision(A)
     tau, theta, small = _limits(p, bits)
-    thresholds = backend.constant(size, _thresholds, p, bits)
-    if largest <= small:
-        return backend.count_below(thresholds, size), xp.zeros_like(size), None
 
-    # α_r of equation 3.9 for r = τ − 1, from the two highest powers that are needed anyway.
-    powers = backend.powers(A, tau)
-    norms = norm(backend, powers[:2, ...], careful=largest == math.inf)
-    alpha = backend.larger(norms[0, ...] ** (1 / tau), norms[1, ...] ** (1 / (tau - 1)))
-    if largest == math.inf:
-        alpha = xp.where(alpha < size, alpha, size)  # where the powers overflowed
+    def rank(reach: Array) -> Array:
+        reach = xp.where(has_gaps(backend, A, size), xp.full_like(reach, theta), reach)
+        return backend.count_below(backend.constant(size, _thresholds, p, bits), reach)
+
+    if largest <= small:
+        return rank(size), xp.zeros_like(size), None, None
+
+    powers = backend.powers(A, tau)  # the polynomial needs them anyway
+    alpha = power_bound(backend, powers, careful=largest == math.inf)
+    # Powers that vanish were formed exactly, and need no care.
+    suspect = (size > _FAR_FROM_NORMAL * alpha) & (alpha > 0)
+    delicate = backend.when(suspect, lambda mask: mask & cancels(backend, powers), suspect)
+    alpha = xp.where((alpha < size) & ~delicate, alpha, size)  # also where the powers overflowed
     mu = -alpha if bordered else backend.real(backend.trace(A)) / A.shape[-1]
     excess = backend.larger(alpha / theta, (alpha - mu) / _CANCELLATION)
     scaling = xp.ceil(xp.log2(backend.at_least(excess, 1.0)))
 
     # Only the degrees above `small` are high enough for α to stand in for the norm.
     reach = backend.larger(alpha * backend.exp2(-scaling), at_most(backend, size, 1.001 * small))
-    return backend.count_below(thresholds, reach), scaling, powers
+    return rank(reach), scaling, powers, delicate
 
 
 @lru_cache(maxsize=256)

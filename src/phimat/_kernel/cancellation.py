@@ -1,0 +1,51 @@
+"""Matrices far from normal, whose products are far smaller than their terms.
+
+Such a product has errors of u‖X‖‖Y‖, which the doublings magnify beyond what the condition
+number explains. A `delicate` matrix is therefore scaled by its norm, so that the approximant
+does not cancel, and doubled with products whose errors are about u‖XY‖.
+"""
+
+from phimat_backends import Array, Engine
+
+_MARGIN = 10.0  # above what a normal matrix can reach; few random ones exceed it
+
+
+def cancels(backend: Engine, powers: Array) -> Array:
+    """For which matrices the first or the last squaring in the stack A^τ, …, A cancels.
+
+    The measure is Σ|xᵢₖxₖᵢ|/‖X²‖, which is at most √n if X is normal. Triangular shape and bad
+    scaling, which do the doublings no harm, do not raise it.
+    """
+    xp, half = backend.xp, powers.shape[0] // 2
+    roots, squares = powers[half :: half - 1, ...], powers[:: 2 * half - 2, ...]
+    terms = backend.row_sums(backend.row_sums(xp.abs(roots * roots.mT)))
+    limit = _MARGIN + powers.shape[-1] ** 0.5
+    return xp.any(terms > limit * backend.frobenius_norm(squares), axis=0)
+
+
+def product(backend: Engine, X: Array, Y: Array, delicate: Array | None) -> Array:
+    """XY, with three more products for the `delicate` members of the batch."""
+    Z = backend.matmul(X, Y)
+    if delicate is None:
+        return Z
+
+    def refine(Z: Array) -> Array:
+        left, right = _head(backend, X, -1), _head(backend, Y, -2)
+        rest = backend.add_product(backend.matmul(left, Y - right), X - left, Y)
+        refined = backend.add_product(rest, left, right)
+        # Splitting overflows before the product does.
+        usable = delicate[(..., *[None] * (Z.ndim - delicate.ndim))] & backend.xp.isfinite(refined)
+        return backend.xp.where(usable, refined, Z)
+
+    return backend.when(delicate, refine, Z)
+
+
+def _head(backend: Engine, X: Array, axis: int) -> Array:
+    """X on a grid along `axis` that is so coarse that two heads multiply without rounding.
+
+    This is the splitting of Ozaki, Ogita, Oishi and Rump, Numer. Algorithms 59 (2012).
+    """
+    xp, spare = backend.xp, (backend.precision(X) + X.shape[axis].bit_length()) // 2 + 2
+    shift = backend.cast(xp.max(xp.abs(X), axis=axis, keepdims=True), X.dtype)
+    shift = shift * (2.0**spare * (1 + 1j if backend.is_complex(X) else 1))
+    return (X + shift) - shift
