@@ -1,0 +1,139 @@
+"""From a recorded tape to the machine's instructions, whose layout is in c/tape.h."""
+
+import itertools
+from array import array
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from phimat_backends._interface.aliases import Shape
+
+from .allocate import allocate, prune
+from .tape import Tape
+from .views import CONSTANTS, View, spread
+
+Layout: TypeAlias = tuple[Shape, Shape, bool]  # a view's shape and strides, and if it is constant
+Loop: TypeAlias = tuple[int, list[int]]  # a length, and each view's step
+
+_VIEWS, _LOOPS = 4, 3
+_LINK, _AT = 1, 3  # places in an instruction
+_CACHE_LINE = 64
+_KINDS = {
+    **dict.fromkeys(["SUM", "LARGEST"], "fold"),
+    **dict.fromkeys(["PRODUCT", "ADD_PRODUCT", "SUB_PRODUCT"], "product"),
+    **dict.fromkeys(["LOAD", "ENTER", "AGAIN"], "control"),
+    **dict.fromkeys(["STORE", "GUARD", "UNLESS", "JUMP"], "reads"),  # and writes no view
+}
+
+
+class Assembled(NamedTuple):
+    instructions: bytes
+    constants: bytes
+    workspace: int  # in reals
+    guarded: bool  # whether it may need the next tape
+
+
+def assemble(tape: Tape, codes: dict[str, int], lanes: int, width: int) -> Assembled:
+    """`width` is the number of reals in a vector."""
+    line = _CACHE_LINE // tape.real.itemsize
+    steps, elements = allocate(prune(tape.steps), line if lanes == 1 else 1)
+    codes = {**codes, "MOVE": codes["COPY"]}
+    nests: list[bytes] = []
+    heads: list[int] = []  # what is added to each nest: the code, link, index and addresses
+    places, jumps = {}, []
+    for step in steps:
+        code, views = step.code, step.views
+        if code == "LABEL":
+            places[step] = len(nests)
+        elif code != "COPY" or not _coincide(*views):
+            if step.target is not None:
+                jumps.append((len(nests), step.target))
+            head = [codes[code], step.link, step.index, 0, 0, 0, 0]
+            layouts = []
+            for v, x in enumerate(views, _AT + (step.writes is None)):
+                head[v] = x.block.at + x.offset
+                layouts.append((x.shape, x.strides, x.block is CONSTANTS))
+            for nest in _nests(_KINDS.get(code, "map"), step.index, lanes, width, *layouts):
+                nests.append(nest)
+                heads += head
+
+    words = np.frombuffer(b"".join(nests), np.int32).reshape(len(nests), -1).copy()
+    added = np.array(heads, np.int32).reshape(len(nests), -1)
+    fixed = words[:, _AT : _AT + _VIEWS] < 0
+    added[:, _AT:] *= np.where(fixed, -1 if lanes == 1 else -width, lanes)
+    words[:, : _AT + _VIEWS] += added
+    for place, label in jumps:
+        words[place, _LINK] = places[label]
+    guarded = codes["GUARD"] in words[:, 0]
+    return Assembled(
+        words.tobytes(), array("d", tape.constants).tobytes(), elements * lanes, guarded
+    )
+
+
+@lru_cache(maxsize=2048)
+def _nests(kind: str, axis: int, lanes: int, width: int, *layouts: Layout) -> list[bytes]:
+    """The instructions that make up a step, if its views began at 0. A fold runs over `axis`."""
+    loops = _loops(kind, axis, lanes, width, layouts)
+    loops = [(1, [0] * len(layouts))] * (_LOOPS - len(loops)) + loops
+    outer, loops = loops[:-_LOOPS], loops[-_LOOPS:]
+    skipped = kind == "reads"
+    words = [0] * (_AT + _VIEWS) + [n for n, _ in loops] + [0] * (skipped * _LOOPS)
+    words += [steps[v] for v in range(len(layouts)) for _, steps in loops]
+    words += [0] * (_LOOPS * (_VIEWS - skipped - len(layouts)))
+    nests = []
+    for corner in itertools.product(*[range(n) for n, _ in outer]):
+        for v, (_, _, fixed) in enumerate(layouts):
+            shift = 0
+            for k, (_, steps) in zip(corner, outer, strict=True):
+                shift += k * steps[v]
+            words[_AT + skipped + v] = ~shift if fixed else shift
+        nests.append(array("i", words).tobytes())
+    return nests
+
+
+def _loops(kind: str, axis: int, lanes: int, width: int, layouts: tuple[Layout, ...]) -> list[Loop]:
+    scales = [(1 if lanes == 1 else width) if fixed else lanes for _, _, fixed in layouts]
+    shape = layouts[kind == "fold"][0] if layouts else ()
+    strides = [spread(own, strides, len(shape)) for own, strides, _ in layouts]
+    if kind == "product":
+        shape = (shape[0], layouts[1][0][1], shape[1])
+        strides = [
+            (down, across, 0) if i == 1 else (0, down, across) if i == 2 else (down, 0, across)
+            for i, (down, across) in enumerate(strides)
+        ]
+    loops = [
+        (n, [x[k] * scale for x, scale in zip(strides, scales, strict=True)])
+        for k, n in enumerate(shape)
+    ]
+    if kind in ("map", "fold"):
+        inner = [loops.pop(axis)] if kind == "fold" else []
+        if lanes > width:
+            loops.append((lanes // width, [0 if fixed else width for _, _, fixed in layouts]))
+        loops = _merged(loops)
+        if len(loops) > 1:  # the innermost loop should be long, and in rows have unit steps
+            loops.sort(key=lambda x: x[0] * (width if lanes == 1 and _is_row(x, width) else 1))
+        loops += inner
+    return loops
+
+
+def _coincide(z: View, x: View) -> bool:
+    same_place = x.block is not CONSTANTS and z.block.at + z.offset == x.block.at + x.offset
+    return same_place and (z.shape, z.strides) == (x.shape, x.strides)
+
+
+def _merged(loops: list[Loop]) -> list[Loop]:
+    """Without loops of one turn, and with neighbours joined where all the views allow."""
+    result: list[Loop] = []
+    for n, steps in loops:
+        if n == 1:
+            continue
+        if result and result[-1][1] == [n * step for step in steps]:
+            n *= result.pop()[0]
+        result.append((n, steps))
+    return result
+
+
+def _is_row(loop: Loop, width: int) -> bool:
+    n, steps = loop
+    return n >= width and steps[0] == 1 and all(step in (0, 1) for step in steps)

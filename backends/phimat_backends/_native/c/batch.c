@@ -1,0 +1,206 @@
+/* A batch, cut into blocks that threads take in turn.
+
+   The blocks depend on the batch alone, so the bits do not depend on the threads. Threads last for
+   one call and nothing is locked, so a fork finds nothing half done. */
+
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+
+#include "tape.h"
+
+enum { MOST_THREADS = 64, LONGEST_BLOCK = 1024, CACHE_LINE = 64 };
+static const double THREAD_START = 5e4;    /* nanoseconds */
+static const double WATCH_INTERVAL = 0.05; /* seconds */
+
+typedef struct {
+    const Program *program;
+    const Buffer *buffers;
+    ptrdiff_t members, block;
+    size_t workspace;
+    atomic_ptrdiff_t next;
+    atomic_int status;
+} Job;
+
+/* Workspaces are kept, since a fresh one costs more in page faults than a small call takes. Each
+   begins with a cache line that holds its size. */
+
+static _Atomic(size_t *) kept[MOST_THREADS];
+
+static size_t *borrow(size_t bytes) {
+    size_t *space = NULL;
+    for (int i = 0; !space && i < MOST_THREADS; i++)
+        if (atomic_load(&kept[i])) space = atomic_exchange(&kept[i], NULL);
+    if (space && *space >= bytes) return space;
+    free(space);
+    space = aligned_alloc(CACHE_LINE, (bytes / CACHE_LINE + 2) * CACHE_LINE);
+    if (space) *space = bytes;
+    return space;
+}
+
+static void give_back(size_t *space) {
+    for (int i = 0; i < MOST_THREADS; i++) {
+        size_t *empty = NULL;
+        if (atomic_compare_exchange_strong(&kept[i], &empty, space)) return;
+    }
+    free(space);
+}
+
+/* Lanes wait for the one that loops longest. Members of like size tend to loop alike, so a block
+   is sorted by the sum of squares of its first operand, in steps of a factor √2. */
+
+enum { SIZES = 64, SIZE_OF_ONE = 16 };
+
+INLINE float squares(const Buffer *buffer, const char *x, int parts, size_t real) {
+    const ptrdiff_t *shape = buffer->shape + buffer->axes - 2;
+    const ptrdiff_t *strides = buffer->strides + buffer->axes - 2;
+    float total = 0;
+    for (ptrdiff_t i = 0; i < shape[0]; i++) {
+        float sum = 0;
+        for (ptrdiff_t j = 0; j < shape[1]; j++) {
+            for (int part = 0; part < parts; part++) {
+                union {
+                    float single;
+                    double wide;
+                } entry;
+                memcpy(&entry, x + i * strides[0] + j * strides[1] + (size_t)part * real, real);
+                const float value = real == sizeof(float) ? entry.single : (float)entry.wide;
+                sum += value * value;
+            }
+        }
+        total += sum;
+    }
+    return total;
+}
+
+static int size_class(const Program *program, const Buffer *buffer, ptrdiff_t member) {
+    const char *x = member_address(buffer, member);
+    const bool single = program->variant->real == sizeof(float), real = program->parts == 1;
+    const float total = single ? real ? squares(buffer, x, 1, 4) : squares(buffer, x, 2, 4)
+                        : real ? squares(buffer, x, 1, 8)
+                               : squares(buffer, x, 2, 8);
+    uint32_t bits;
+    memcpy(&bits, &total, sizeof bits);
+    const int size = (int)(bits >> 22) - 2 * 127 + SIZE_OF_ONE;
+    return size < 0 ? 0 : size < SIZES ? size : SIZES - 1;
+}
+
+static void arrange(const Job *job, ptrdiff_t first, int count, ptrdiff_t *order) {
+    const Program *program = job->program;
+    if (program->lanes == 1 || count <= program->lanes || !program->tapes[0]->loops) {
+        for (int k = 0; k < count; k++) order[k] = first + k;
+        return;
+    }
+    unsigned char sizes[LONGEST_BLOCK];
+    int places[SIZES + 1] = {0};
+    for (int k = 0; k < count; k++) {
+        sizes[k] = (unsigned char)size_class(program, &job->buffers[1], first + k);
+        places[sizes[k] + 1]++;
+    }
+    for (int size = 0; size < SIZES; size++) places[size + 1] += places[size];
+    for (int k = 0; k < count; k++) order[places[sizes[k]]++] = first + k;
+}
+
+static Status run_block(const Job *job, ptrdiff_t first, char *workspace) {
+    const Program *program = job->program;
+    const int count = (int)(job->members - first < job->block ? job->members - first : job->block);
+    ptrdiff_t order[LONGEST_BLOCK];
+    arrange(job, first, count, order);
+    for (int k = 0; k < count; k += program->lanes) {
+        const int filled = count - k < program->lanes ? count - k : program->lanes;
+        for (int t = 0;; t++) {
+            if (t == program->count) return UNRECORDED;
+            if (replay(program, program->tapes[t], job->buffers, order + k, filled, workspace))
+                break;
+        }
+    }
+    return DONE;
+}
+
+static double seconds(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+static void work(Job *job, const Watch *watch) {
+    size_t *space = borrow(job->workspace);
+    Status status = space ? DONE : NO_MEMORY;
+    double watched = watch ? seconds() : 0;
+    while (status == DONE && atomic_load(&job->status) == DONE) {
+        const ptrdiff_t first = atomic_fetch_add(&job->next, job->block);
+        if (first >= job->members) break;
+        status = run_block(job, first, (char *)space + CACHE_LINE);
+        if (watch && seconds() - watched > WATCH_INTERVAL) {
+            if (watch->interrupted(watch->context)) status = INTERRUPTED;
+            watched = seconds();
+        }
+    }
+    if (space) give_back(space);
+    /* The graver status wins. */
+    for (int known = DONE; known < (int)status;)
+        if (atomic_compare_exchange_weak(&job->status, &known, (int)status)) break;
+}
+
+static void *help(void *job) {
+    work(job, NULL);
+    return NULL;
+}
+
+/* Starts as many as can be had, deaf to signals, which are for the user's own threads. */
+static int start_helpers(Job *job, pthread_t *helpers, int wanted) {
+    sigset_t all, before;
+    int started = 0;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    while (started < wanted && !pthread_create(&helpers[started], NULL, help, job)) started++;
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return started;
+}
+
+double batch_cost(const Program *program, ptrdiff_t members) {
+    const ptrdiff_t groups = (members + program->lanes - 1) / program->lanes;
+    return program->count ? program->tapes[0]->cost * (double)groups : 0;
+}
+
+/* One more is worth starting while it saves more than that takes. */
+int useful_threads(double cost) {
+    int threads = 1;
+    while (threads < MOST_THREADS && cost / threads / (threads + 1) > THREAD_START) threads++;
+    return threads;
+}
+
+/* Long enough to sort, and to make taking one cheap; short enough to share out evenly. */
+static ptrdiff_t block_length(const Program *program, ptrdiff_t members) {
+    const ptrdiff_t lanes = program->lanes, most = LONGEST_BLOCK / lanes;
+    ptrdiff_t groups = (ptrdiff_t)(THREAD_START / 4 / (program->tapes[0]->cost + 1)) + 1;
+    if (lanes > 1) {
+        const ptrdiff_t share = members / lanes / 32, sorted = share < 4 ? 4 : share;
+        if (groups < sorted) groups = sorted < 32 ? sorted : 32;
+    }
+    return lanes * (groups < most ? groups : most);
+}
+
+Status run_batch(const Program *program, const Buffer *buffers, ptrdiff_t members, int threads,
+                 const Watch *watch) {
+    if (!program->count) return UNRECORDED;
+    Job job = {program, buffers, members, members > 1 ? block_length(program, members) : 1,
+               0,       0,       0};
+    for (int t = 0; t < program->count; t++)
+        if (job.workspace < program->tapes[t]->workspace)
+            job.workspace = program->tapes[t]->workspace;
+
+    pthread_t helpers[MOST_THREADS];
+    int started = 0;
+    if (threads > MOST_THREADS) threads = MOST_THREADS;
+    if (threads > 1) {
+        const ptrdiff_t others = (members - 1) / job.block;
+        started = start_helpers(&job, helpers, others < threads ? (int)others : threads - 1);
+    }
+    work(&job, watch);
+    while (started) pthread_join(helpers[--started], NULL);
+    return (Status)atomic_load(&job.status);
+}

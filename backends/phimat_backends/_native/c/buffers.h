@@ -1,0 +1,14 @@
+/* Reading Python's arrays: anything with the buffer protocol, or a DLPack capsule. */
+#ifndef BUFFERS_H
+#define BUFFERS_H
+
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "tape.h"
+
+/* Describes an array, or raises. Unless it raises, `held` must be released afterwards. */
+bool open_buffer(const Program *program, PyObject *array, bool written, Buffer *buffer,
+                 Py_buffer *held);
+
+#endif

@@ -1,0 +1,158 @@
+"""A real array whose arithmetic is written to a tape. Truth values are the reals 0 and 1."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from phimat_backends._interface.aliases import Array, Shape
+
+from .tape import Tape
+from .views import CONSTANTS, View, broadcast_shapes, dense_strides, reshaped
+
+
+def _operator(code: str, swapped: bool = False) -> Callable[["Real", Any], Any]:
+    def method(x: "Real", y: Any) -> Any:
+        if type(y) is not Real:
+            if not isinstance(y, (int, float)):
+                return NotImplemented
+            y = number(x.tape, y)
+        return apply(code, y, x) if swapped else apply(code, x, y)
+
+    return method
+
+
+_divide = _operator("DIV")
+
+
+class Real(View):
+    __slots__ = ()
+    device = None
+
+    @property
+    def dtype(self) -> Any:
+        return self.tape.real
+
+    __add__ = __radd__ = _operator("ADD")
+    __mul__ = __rmul__ = __and__ = __rand__ = _operator("MUL")
+    __sub__, __rsub__ = _operator("SUB"), _operator("SUB", swapped=True)
+    __rtruediv__ = _operator("DIV", swapped=True)
+    __lt__, __gt__ = _operator("LT"), _operator("LT", swapped=True)
+    __le__, __ge__ = _operator("LE"), _operator("LE", swapped=True)
+    __eq__, __ne__ = _operator("EQ"), _operator("NE")
+    __or__ = __ror__ = _operator("MAX")
+
+    def __neg__(self) -> "Real":
+        return apply("NEGATE", self)
+
+    def __abs__(self) -> "Real":
+        return apply("ABS", self)
+
+    def __invert__(self) -> "Real":
+        return self == 0
+
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, (int, float)) and math.frexp(other)[0] == 0.5 and 1 <= other < 2**100:
+            return self * (1 / other)  # exact, and faster
+        return _divide(self, other)
+
+    def __pow__(self, exponent: float) -> "Real":
+        """A whole power, by squaring; or any other of a positive number, to most of its digits."""
+        if isinstance(exponent, int):
+            return whole_power(self, exponent)
+        return apply("EXP", apply("LOG2", self) * (exponent * math.log(2)))
+
+    def __matmul__(self, other: Any) -> Any:
+        return product(self, other) if type(other) is Real else NotImplemented
+
+    def __bool__(self) -> bool:
+        raise TypeError("a recorded array has no value; use `when`, `repeat` or `bounds`")
+
+    def is_zero(self) -> bool:
+        """Whether this is known, while recording, to be all zeros."""
+        uniform = self.block is CONSTANTS and not any(self.strides)
+        return uniform and self.tape.constants[self.offset] == 0
+
+    def copy(self) -> "Real":
+        result = self.new(self.shape)
+        self.tape.emit("MOVE", result, self)
+        return result
+
+    def reshape(self, shape: Shape) -> "Real":
+        if -1 in shape:
+            missing = math.prod(self.shape) // -math.prod(shape)
+            shape = tuple([missing if n == -1 else n for n in shape])
+        strides = reshaped(self.shape, self.strides, tuple(shape))
+        return self.copy().reshape(shape) if strides is None else self.seen_as(shape, strides)
+
+
+def number(tape: Tape, value: float) -> Real:
+    return Real(tape, CONSTANTS, tape.place(value, (value,), 1), (), ())
+
+
+def constant(tape: Tape, values: Array) -> Real:
+    values = np.asarray(values, float)
+    place = tape.place(values.tobytes(), values.flat, values.size)
+    return Real(tape, CONSTANTS, place, values.shape, dense_strides(values.shape))
+
+
+def apply(code: str, *operands: Real) -> Real:
+    """An elementwise function."""
+    first = operands[0]
+    shape = first.shape
+    for x in operands:
+        if x.shape and x.shape != shape:
+            shape = broadcast_shapes(shape, x.shape)
+    result = first.new(shape)
+    last = first.tape.steps[-1]
+    if last.code == "MUL" and code in ("ADD", "SUB"):
+        # A product just formed is fused with its sum, and is dropped if nothing else reads it.
+        if last.writes is operands[1]:
+            code, operands = f"MUL_{code}", (*last.reads, first)
+        elif last.writes is first and code == "ADD":
+            code, operands = "MUL_ADD", (*last.reads, operands[1])
+    first.tape.emit(code, result, *operands)
+    return result
+
+
+def whole_power(x: Array, k: int) -> Array:
+    power = x
+    for digit in bin(k)[3:]:
+        power = power * power * x if digit == "1" else power * power
+    return power
+
+
+def fold(code: str, x: Real, axis: int | Shape | None, keepdims: bool = False) -> Real:
+    """SUM or LARGEST. The outer axes go first, which leaves rows for vectors to run along."""
+    given = range(x.ndim) if axis is None else (axis,) if isinstance(axis, int) else axis
+    axes = sorted(k % x.ndim for k in given)
+    for k in axes:
+        shape = (*x.shape[:k], 1, *x.shape[k + 1 :])
+        if x.shape[k] == 0:
+            x = number(x.tape, 0).broadcast(shape)
+        elif x.shape[k] > 1:
+            x, whole = x.new(shape), x
+            x.tape.emit(code, x, whole).index = k
+    return x if keepdims else x.reshape(tuple([n for k, n in enumerate(x.shape) if k not in axes]))
+
+
+def product(X: Real, Y: Real, Z: Real | None = None, code: str = "ADD_PRODUCT") -> Real:
+    """XY; or Z + XY, or Z − XY with the code SUB_PRODUCT."""
+    if Y.strides[-1] != 1 and Y.shape[-1] > 1:
+        Y = Y.copy()
+    batch = broadcast_shapes(X.shape[:-2], Y.shape[:-2])
+    result = X.new((*batch, X.shape[-2], Y.shape[-1]))
+    if Z is None:
+        code, views = "PRODUCT", [result, X, Y]
+    else:
+        dense = Z.shape == result.shape and Z.is_dense()
+        views = [result, X, Y, Z if dense else Z.broadcast(result.shape).copy()]
+    if not batch:
+        X.tape.emit(code, *views)
+        return result
+    views = [x.broadcast((*batch, *x.shape[-2:])) for x in views]
+    for index in itertools.product(*map(range, batch)):
+        X.tape.emit(code, *[x[index] for x in views])
+    return result

@@ -1,0 +1,164 @@
+"""An engine that computes nothing, and writes down what a kernel asks of it."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from phimat_backends._interface.aliases import Array, Shape
+from phimat_backends._interface.control import Engine, Step, Tree, each
+from phimat_backends._interface.operation import Operation
+
+from . import namespace as xp
+from .complex import Complex, as_complex, multiply, parts, partwise
+from .real import Real, apply, constant, number
+from .tape import Tape
+from .views import CONSTANTS
+
+
+class Recorder(Engine):
+    """Records for one member, which may have others beside it in `lanes`.
+
+    It assumes the `usual_bounds` behind guards, except the last `doubts` of them.
+    """
+
+    def __init__(self, dtype: Any, lanes: int, doubts: int) -> None:
+        super().__init__(xp)
+        self.tape, self.dtype, self.lanes, self.doubts = Tape(dtype), dtype, lanes, doubts
+
+    def record(self, operation: Operation, extents: Sequence[Shape]) -> Tape:
+        """The tape for operands of these shapes (stack, rows, columns)."""
+        operands = []
+        for buffer, extent in enumerate(extents, 1):
+            loaded = [number(self.tape, 0).new(extent) for _ in range(1 + (self.dtype.kind == "c"))]
+            for part, x in enumerate(loaded):
+                self.tape.emit("LOAD", x).link = 2 * buffer + part
+            operands.append(Complex(*loaded) if len(loaded) == 2 else loaded[0])
+        for index, member in enumerate(operation.compute(self, *operands)):
+            for part, x in enumerate(parts(self.cast(member, self.dtype))):
+                step = self.tape.emit("STORE", None, _variable(x)[None])
+                step.link, step.index = part, index
+        return self.tape
+
+    # Control flow
+
+    def bounds(self, *arrays: Array) -> list[float]:
+        return [math.inf] * len(arrays)
+
+    def usual_bounds(self, usual: Sequence[float], *arrays: Array) -> list[float]:
+        found = self.bounds(*arrays)
+        for i, x in enumerate(arrays[: max(len(arrays) - self.doubts, 0)]):
+            if x.block is not CONSTANTS:
+                self.tape.emit("GUARD", None, xp.any(~(x <= usual[i])))
+                found[i] = usual[i]
+        return found
+
+    def when(self, needed: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
+        if isinstance(needed, bool):
+            return function(x) if needed else x
+        x = each(self._writable, x)
+        result = each(lambda a: partwise(lambda part: part.new(part.shape), self.tape, a), x)
+        skip = self.tape.emit("UNLESS", None, _variable(xp.any(needed)))
+        for z, y in self._assignments(result, function(x), x):
+            self.tape.emit("COPY", z, y)
+        leave = self.tape.emit("JUMP", None)
+        self.tape.label(skip)
+        for z, y in zip(_leaves(result), _leaves(x), strict=True):
+            self.tape.emit("MOVE", z, y)
+        self.tape.label(leave)
+        return result
+
+    def repeat(self, step: Step, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+        state = each(lambda x: partwise(Real.copy, self.tape, x), state)
+        level = counts.new(())
+        enter, top = self.tape.emit("ENTER", level, _variable(counts)), self.tape.label()
+        pairs = self._assignments(state, step(level, state, fixed), state)
+        busy = counts >= level
+        for z, y in pairs:
+            if self.lanes == 1:
+                self.tape.emit("COPY", z, y)
+            else:
+                self.tape.emit("WHERE", z, busy, y, z)
+        self.tape.emit("AGAIN", level).target = top
+        self.tape.label(enter)
+        return state
+
+    def _assignments(self, targets: Tree, values: Tree, old: Tree) -> list[tuple[Real, Real]]:
+        """Pairs that are safe to copy in turn, although `targets` may lie where `old` does."""
+        at_risk = [x.block for x in _leaves(old)]
+        values = each(lambda x, like: self.cast(x, like.dtype), values, old)
+        return [
+            (z, y.copy() if y.block in at_risk and not y.is_same(x) else y)
+            for z, y, x in zip(_leaves(targets), _leaves(values), _leaves(old), strict=True)
+        ]
+
+    # Arithmetic
+
+    def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
+        values = _table(table, args)
+        if values.dtype.kind == "c":
+            return Complex(constant(self.tape, values.real), constant(self.tape, values.imag))
+        return self.cast(constant(self.tape, values), like.dtype)
+
+    def cast(self, x: Array, dtype: Any) -> Array:
+        return as_complex(self.tape, x) if np.dtype(dtype).kind == "c" else x
+
+    def is_complex(self, x: Array) -> bool:
+        return type(x) is Complex
+
+    def precision(self, x: Array) -> int:
+        return 24 if self.tape.real.itemsize == 4 else 53
+
+    def exp2(self, k: Array) -> Array:
+        return apply("EXP2", k)
+
+    def matmul(self, X: Array, Y: Array) -> Array:
+        return multiply(X, Y)
+
+    def add_product(self, Z: Array, X: Array, Y: Array) -> Array:
+        return multiply(X, Y, Z)
+
+    def eye(self, like: Array, offset: int = 0, dtype: Any = None) -> Array:
+        return self.cast(constant(self.tape, np.eye(like.shape[-1], k=offset)), dtype or like.dtype)
+
+    def diagonal(self, X: Array, offset: int = 0) -> Array:
+        return partwise(lambda part: part.diagonal(offset), self.tape, X)
+
+    def set_diagonal(self, X: Array, values: Array, offset: int = 0) -> Array:
+        X = self._writable(X)
+        for z, x in zip(parts(X), parts(self.cast(values, X.dtype)), strict=True):
+            self.tape.emit("COPY", z.diagonal(offset), x)
+        return X
+
+    def add_identity(self, X: Array, c: Array | float) -> Array:
+        X = self._writable(X)
+        for z, x in zip(parts(X), parts(as_complex(self.tape, c)), strict=False):
+            if not x.is_zero():
+                self.tape.emit("ADD", z.diagonal(0), z.diagonal(0), x)
+        return X
+
+    def frobenius_norm(self, X: Array) -> Array:
+        first, *second = parts(X)
+        squares = first * first + second[0] * second[0] if second else first * first
+        return xp.sqrt(xp.sum(squares, axis=(-2, -1)))
+
+    def _writable(self, X: Array) -> Array:
+        return partwise(lambda part: part if part.is_writable() else part.copy(), self.tape, X)
+
+
+def _variable(x: Real) -> Real:
+    """x in the workspace, where each lane has its own."""
+    return x.copy() if x.block is CONSTANTS else x
+
+
+def _leaves(tree: Any) -> list[Real]:
+    found: list[Real] = []
+    each(lambda x: found.extend(parts(x)), tree)
+    return found
+
+
+@lru_cache(maxsize=256)
+def _table(table: Callable[..., Any], args: tuple[Hashable, ...]) -> Array:
+    return np.asarray(table(*args))

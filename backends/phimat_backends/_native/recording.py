@@ -1,0 +1,79 @@
+"""One operation's program, whose tapes are recorded as the data first needs them."""
+
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from phimat_backends._interface.aliases import Shape
+from phimat_backends._interface.operation import Operation
+
+from . import settings
+from .assemble import Assembled, assemble
+from .recorder import Recorder
+from .views import UnsupportedError
+
+MOST_BUFFERS = 8  # as in c/tape.h
+_LARGEST_WORKSPACE = 16 << 20  # bytes
+
+
+class Recording:
+    """`extents` has each operand's (stack, rows, columns)."""
+
+    def __init__(
+        self, variant: str, operation: Operation, dtype: Any, extents: tuple[Shape, ...], lanes: int
+    ) -> None:
+        self.variant, self.operation, self.dtype = variant, operation, dtype
+        self.extents, self.lanes = (operation.shape(*extents), *extents), lanes
+        self.real_bytes, self.parts = np.finfo(dtype).bits // 8, 1 + (dtype.kind == "c")
+        self.program = settings.machine.Program(
+            variant, self.real_bytes, self.parts, lanes, self.extents
+        )
+        self.refused: set[int] = set()
+
+    def tape(self, place: int) -> Assembled | None:
+        """The tape that doubts so many of the kernel's assumptions, unless it is refused."""
+        if place in self.refused:
+            return None
+        try:
+            steps = Recorder(self.dtype, self.lanes, place).record(self.operation, self.extents[1:])
+        except UnsupportedError:
+            self.refused.add(place)
+            return None
+        width = settings.machine.VARIANTS[self.variant] // self.real_bytes
+        tape = assemble(steps, settings.machine.CODES, self.lanes, width)
+        if tape.workspace * self.real_bytes > _LARGEST_WORKSPACE:
+            self.refused.add(place)
+            return None
+        return tape
+
+    def add(self, place: int) -> bool:
+        if tape := self.tape(place):
+            self.program.add(place, tape.instructions, tape.constants, tape.workspace)
+        return tape is not None
+
+    def run(self, thread_limit: Callable[[], int], *buffers: object) -> bool:
+        """Fill the first buffer from the others, unless a tape that they need is refused."""
+        while (place := self.program.run(thread_limit, *buffers)) is not None:
+            if not self.add(place):
+                return False
+        return True
+
+    def as_text(self) -> bytes | None:
+        """The whole program, in the format of c/xla.c; None if any tape is refused."""
+        from hashlib import sha256  # slow to import
+
+        tapes: list[Assembled] = []
+        while not tapes or tapes[-1].guarded:
+            if not (tape := self.tape(len(tapes))):
+                return None
+            tapes.append(tape)
+        counts = self.real_bytes, self.parts, self.lanes, len(self.extents), len(tapes)
+        extents = [n for extent in self.extents for n in extent]
+        extents += [0] * (3 * MOST_BUFFERS - len(extents))
+        text = struct.pack(f"=16s5i{len(extents)}i", self.variant.encode(), *counts, *extents)
+        for x in tapes:
+            sizes = struct.pack("=3I", len(x.instructions), len(x.constants), x.workspace)
+            text += sizes + x.instructions + x.constants
+        return sha256(text).digest()[:16] + text

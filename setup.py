@@ -1,0 +1,30 @@
+"""Builds the tape machine where a compiler can. All else is in pyproject.toml."""
+
+import sysconfig
+from glob import glob
+
+from setuptools import Extension, setup
+
+SOURCE = "backends/phimat_backends/_native/c"
+STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")  # free-threaded builds have none
+
+machine = Extension(
+    "phimat_backends._native._machine",
+    sources=sorted(glob(f"{SOURCE}/**/*.c", recursive=True)),
+    depends=sorted(glob(f"{SOURCE}/*.h")),
+    define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
+    # These follow the user's CFLAGS, and so undo a fast-math there.
+    extra_compile_args=[
+        *("-std=gnu11", "-O2", "-g0", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast"),
+        *("-ftree-vectorize", "-fvisibility=hidden", "-pthread"),
+    ],
+    extra_link_args=["-fno-fast-math", "-pthread"],
+    libraries=["m"],
+    py_limited_api=STABLE_ABI,
+    optional=True,
+)
+
+setup(
+    ext_modules=[machine],
+    options={"bdist_wheel": {"py_limited_api": "cp311"} if STABLE_ABI else {}},
+)
