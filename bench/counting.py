@@ -6,10 +6,11 @@ from contextlib import ExitStack
 from unittest.mock import patch
 
 from phimat_backends import NUMPY
+from phimat_backends._native import settings
 
 
 class Meter(ExitStack):
-    """Counts the products of order n and the solves that NumPy's adapter does inside it.
+    """Counts the products of order n and the solves of NumPy's own path, inside it.
 
     A tall product counts as the square ones that it holds, and one with a few vectors as none.
     """
@@ -26,6 +27,7 @@ class Meter(ExitStack):
             self.solves += math.prod(X.shape[:-2])
             return solve(X, Y)
 
+        self.enter_context(settings.use(None))
         self.enter_context(patch.multiple(NUMPY, matmul=counted_matmul, solve=counted_solve))
         return self
 

@@ -1,6 +1,7 @@
 """What the libraries with mutable arrays share: updates in place, and cache-sized chunks."""
 
 import math
+from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
 
@@ -31,6 +32,22 @@ class EagerBackend(Backend):
     def empty(self, shape: Shape, like: Array) -> Array:
         return self.xp.empty(shape, dtype=like.dtype)
 
+    def temporary(self, shape: Shape, like: Array) -> Array:
+        """As `empty`, for an array that the caller will never see."""
+        return self.empty(shape, like)
+
+    def replay(self, operation: Operation, operands: Arrays) -> Array | None:
+        """The result from the tape machine, if that serves these operands."""
+        return None
+
+    def apply(self, operation: Operation, *operands: Array) -> Array:
+        result = self.replay(operation, operands)
+        return super().apply(operation, *operands) if result is None else result
+
+    def apply_to_entries(self, operation: Operation, x: Array) -> Array:
+        result = self.replay(operation, (x[None, ..., None, None],))
+        return super().apply_to_entries(operation, x) if result is None else result[..., 0, 0]
+
     def walk(self, operation: Operation, operands: Arrays) -> Array:
         first = operands[0]
         result = self.empty(operation.shape(*[x.shape for x in operands]), first)
@@ -52,6 +69,11 @@ class EagerBackend(Backend):
         # One memory order gives one order of summation, and so the same bits for any strides.
         for i, member in enumerate(operation.compute(self, *map(self.contiguous, operands))):
             out[i] = member
+
+    def when(self, needed: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
+        if not isinstance(needed, bool) and self.on_host(needed) and not needed.any():
+            return x
+        return super().when(needed, function, x)
 
     def repeat(self, step: Step, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         if counts.ndim == 0 or most == 0 or not self.on_host(counts):
@@ -79,7 +101,7 @@ class EagerBackend(Backend):
         x[index] = values
 
     def powers(self, X: Array, highest: int) -> Array:
-        stack = self.empty((highest, *X.shape), X)
+        stack = self.temporary((highest, *X.shape), X)
         terms = list(stack)  # Xᵏ is terms[−k]
         terms[-1][...] = X
         for k in range(2, highest + 1):

@@ -3,15 +3,21 @@
 Nothing here calls scipy.linalg: its BLAS has a second thread pool, which fights NumPy's.
 """
 
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from ._eager import EagerBackend
 from ._interface import Backend
-from ._interface.aliases import Array
+from ._interface.aliases import Array, Arrays, Shape
+from ._interface.operation import Operation
+from ._native import settings
+from ._native.programs import prepare
 from ._scipy import SciPySparse
+from ._workspace import SMALLEST, borrow
 
+_SHAPE = attrgetter("shape")
 _COMPLEX = frozenset("FD")
 _SINGLE = frozenset("fF")
 # OpenBLAS gives a longer thin product to its threads, which then spin and slow what follows.
@@ -45,10 +51,24 @@ class NumPyBackend(SciPySparse, EagerBackend):
     def precision(self, x: Array) -> int:
         return 24 if x.dtype.char in _SINGLE else 53
 
+    def replay(self, operation: Operation, operands: Arrays) -> Array | None:
+        if variant := settings.variant:
+            dtype = operands[0].dtype
+            if launch := prepare(variant, operation, dtype, *map(_SHAPE, operands)):
+                result = np.empty(launch.shape, dtype)
+                if launch.recording.run(settings.thread_limit, result, *operands):
+                    return result
+        return None
+
     def on_host(self, x: Array) -> bool:
         return True
 
+    def temporary(self, shape: Shape, like: Array) -> Array:
+        return borrow(shape, like.dtype)
+
     def matmul(self, X: Array, Y: Array, out: Array = None) -> Array:
+        if out is None and X.nbytes >= SMALLEST and _stacked_alike(X, Y):
+            out = borrow((*X.shape[:-1], Y.shape[-1]), X.dtype)
         # For one pair of matrices, dot has half the overhead of matmul.
         return X.dot(Y, out) if X.ndim == 2 == Y.ndim else np.matmul(X, Y, out)
 
@@ -56,7 +76,7 @@ class NumPyBackend(SciPySparse, EagerBackend):
         flat = stack.reshape(len(stack), -1)
         if flat.shape[1] <= _STRIP:
             return C.dot(flat).reshape(len(C), *stack.shape[1:])
-        result = np.empty((len(C), flat.shape[1]), flat.dtype)
+        result = borrow((len(C), flat.shape[1]), flat.dtype)
         for start in range(0, flat.shape[1], _STRIP):
             np.matmul(C, flat[:, start : start + _STRIP], result[:, start : start + _STRIP])
         return result.reshape(len(C), *stack.shape[1:])
@@ -93,8 +113,8 @@ class NumPyBackend(SciPySparse, EagerBackend):
         return np.sqrt(np.vecdot(flat, flat).real)
 
 
-# glibc hands freed memory back to the system unless it has seen a larger block freed, and the
-# page faults of getting it again took half of a call at n = 80. This block is never touched.
-np.empty(31 << 20, np.uint8)
+def _stacked_alike(X: Array, Y: Array) -> bool:
+    return X.ndim == Y.ndim > 1 and X.shape[:-2] == Y.shape[:-2] and X.dtype == Y.dtype
+
 
 NUMPY: Backend = NumPyBackend(np)

@@ -29,7 +29,7 @@ class Engine(Arithmetic):
     def bounds(self, *arrays: Array) -> list[float]:
         """The largest entry of each real array, in one host read; infinite under a tracer.
 
-        The first array may hold anything, and a NaN there gives NaN. One or two more follow,
+        The first array may hold anything, and a NaN there gives NaN. Up to three more follow,
         of whole numbers from 0 to 255: the standard reads only scalars, so all share one.
         """
         xp = self.xp

@@ -30,6 +30,12 @@ class Runner(Engine):
 
     # Tuning
 
+    def apply_to_entries(self, operation: Operation, x: Array) -> Array:
+        """The stack of an operation that treats each entry alike, and has no derivative rules."""
+        with self.context(x):
+            members = operation.compute(self, x[None, ...])
+            return self.xp.stack(members) if len(members) > 1 else members[0][None, ...]
+
     def walk(self, operation: Operation, operands: Arrays) -> Array:
         """Compute an operation over the batch in the way that suits the device."""
         return self.xp.stack(operation.compute(self, *operands))

@@ -1,0 +1,167 @@
+"""The tape machine against NumPy's own path and high precision, in every variant that runs here.
+
+This file and test_checks.py need no fixture, so that ci/native can run them under sanitizers.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from flint import arb, ctx
+
+import phimat
+from bench.oracle import error, phis, unit_roundoff
+from phimat._kernel.operations import Phi
+from phimat_backends import NUMPY, Operation
+from phimat_backends._native import programs, settings
+
+DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+
+def test_it_was_built():
+    assert "baseline" in settings.variants()
+
+
+@pytest.fixture(params=settings.variants())
+def variant(request):
+    with settings.use(request.param):
+        yield request.param
+
+
+def gaussian(rng, shape, dtype):
+    real, imaginary = rng.standard_normal((2, *shape))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def mixed(rng, batch, n, dtype):
+    """Matrices of many sizes, among them those that need the other tapes, with odd strides."""
+    A = gaussian(rng, (math.prod(batch), n, n), dtype)
+    for M in A:
+        M *= 10 ** rng.uniform(-2, 1.2) / math.sqrt(n)
+        kind = rng.integers(16)
+        if kind < 3:
+            M[...] = [np.triu(M), np.tril(M), M - 1e30 * np.eye(n)][kind]
+        elif kind == 3:
+            M[-1, 0] = rng.choice([np.nan, np.inf])
+    A = A.reshape(*batch, n, n)
+    unaligned = np.frombuffer(b"." + A.tobytes(), dtype, offset=1).reshape(A.shape)
+    views = A, np.asfortranarray(A), np.flip(np.flip(A).copy()), unaligned
+    return views[rng.integers(len(views))]
+
+
+def calls(rng, A):
+    E, k = gaussian(rng, A.shape[-2:], A.dtype), rng.permutation(5)[: rng.integers(1, 4)].tolist()
+    G = gaussian(rng, (len(k), *A.shape), A.dtype)
+    yield lambda: phimat.phi(A, k)
+    yield lambda: phimat.phi_elementwise(A, k)[..., None, :]
+    yield lambda: phimat.discretize(A, E[:, :2], 0.5)[1]
+    if A.shape[-1] < 20:
+        yield lambda: phimat.phi_frechet(A, E, k)
+        yield lambda: NUMPY.apply(Phi(tuple(k), summed=True), A[None], G)
+        yield lambda: NUMPY.apply(Phi(tuple(k)), A[None], G[:1], G[-1:])
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_agrees_with_numpy(variant, dtype):
+    rng = np.random.default_rng([len(variant), np.dtype(dtype).num])
+    for n in 1, 2, 3, *rng.integers(4, 13, 3), *rng.integers(13, 50, 2):
+        for batch in (), (rng.integers(2, 70 if n < 13 else 6),), (2, 1, 3):
+            for call in calls(rng, mixed(rng, batch, int(n), dtype)):
+                found = call()
+                with settings.use(None):
+                    expected = call()
+                finite = np.isfinite(expected).all(axis=(-2, -1))
+                np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
+                assert (error(found[finite], expected[finite]) < 2000 * unit_roundoff(dtype)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_shape_of_tile(variant, dtype):
+    rng = np.random.default_rng(0)
+    for n in [*range(1, 20), 31, 33, 47, 49, 65]:
+        A = gaussian(rng, (5, n, n), dtype) / math.sqrt(n)
+        with settings.use(None):
+            expected = phimat.phi(A, [0, 1])
+        assert error(phimat.phi(A, [0, 1]), expected).max() < 20 * unit_roundoff(dtype)
+        assert error(phimat.expm(A[0]), expected[0, 0]) < 20 * unit_roundoff(dtype)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_against_high_precision(variant, dtype):
+    A = 3 * gaussian(np.random.default_rng(1), (9, 4, 4), dtype)
+    assert error(phimat.phi(A, range(4)), phis(A, 3)).max() < 60 * unit_roundoff(dtype)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_it_serves_values_and_derivatives(dtype, monkeypatch):
+    for needed_by_numpy in "matmul", "exp2":
+        monkeypatch.setattr(NUMPY, needed_by_numpy, None)
+    rng = np.random.default_rng(2)
+    for batch, n in ((), 2), ((40,), 5), ((), 16):
+        A = mixed(rng, batch, n, dtype)
+        with settings.use("baseline"):
+            assert all(call().dtype == dtype for call in calls(rng, A))
+
+
+def test_history_does_not_change_the_bits(variant):
+    rng = np.random.default_rng(3)
+    A, others = 5 * rng.standard_normal((50, 5, 5)), mixed(rng, (50,), 5, float)
+    programs.forget()
+    first = phimat.phi(A, range(3)).tobytes(), phimat.phi(others, range(3)).tobytes()
+    programs.forget()
+    assert phimat.phi(others, range(3)).tobytes() == first[1]
+    assert phimat.phi(A, range(3)).tobytes() == first[0]
+
+
+def test_the_cache_is_bounded():
+    with settings.use("baseline"):
+        for count in range(1, programs.KEPT + 20):
+            phimat.expm(np.zeros((count, 1, 1)))
+    for cache in programs.prepare, programs.recording_of:
+        assert cache.cache_info().currsize <= cache.cache_info().maxsize == programs.KEPT
+
+
+@dataclass(frozen=True)
+class Function(Operation):
+    name: str
+
+    def shape(self, *shapes):
+        return shapes[0]
+
+    def compute(self, backend, *operands):
+        function = backend.exp2 if self.name == "exp2" else getattr(backend.xp, self.name)
+        return [function(operands[0][0, ...])]
+
+
+def replayed(name, x):
+    return NUMPY.replay(Function(name), (x[None, :, None, None],))[0, :, 0, 0]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("name", "units"), [("exp", 0.75), ("log2", 4)])
+def test_the_machines_own_functions(variant, dtype, name, units):
+    rng, info = np.random.default_rng(4), np.finfo(dtype)
+    x = np.r_[rng.uniform(np.log(info.tiny), np.log(info.max), 1000), rng.uniform(-1, 1, 1000)]
+    x = (x if name == "exp" else np.exp(x)).astype(dtype)
+    for point, value in zip(x.tolist(), replayed(name, x), strict=True):
+        with ctx.workprec(120):
+            exact = arb(point).exp() if name == "exp" else arb(point).log() / arb(2).log()
+        assert abs((exact - float(value)).mid()) <= units * float(abs(np.spacing(value)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_exact_cases_of_the_machines_functions(variant, dtype):
+    info = np.finfo(dtype)
+    edges = np.array([0, np.inf, -np.inf, np.nan, info.max, -info.max, -2000, 2000], dtype)
+    k = np.arange(info.minexp, info.maxexp).astype(dtype)
+    halves = np.r_[np.arange(-4, 4, 0.25), 2.0**info.nmant + np.arange(-2, 2, 0.5)].astype(dtype)
+    cases = {
+        "exp": edges,
+        "exp2": np.r_[edges, k, dtype(info.maxexp)],
+        "log2": np.r_[edges[:4], np.exp2(k), np.exp2(k - info.nmant)],
+        **dict.fromkeys(["round", "floor", "ceil", "abs", "sqrt"], np.r_[edges, halves]),
+    }
+    for name, x in cases.items():
+        with np.errstate(all="ignore"):
+            np.testing.assert_array_equal(replayed(name, x), getattr(np, name)(x), name)
