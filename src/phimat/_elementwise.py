@@ -5,7 +5,7 @@ from typing import Any
 from phimat_backends import Array
 
 from . import _accept
-from ._kernel.scalar import scalar_phi
+from ._kernel.scalar import Entrywise
 
 
 def phi_elementwise(z: Any, k: _accept.Index) -> Array:
@@ -21,7 +21,8 @@ def phi_elementwise(z: Any, k: _accept.Index) -> Array:
     Returns
     -------
     (...) array, or (len(k), ...) for a sequence
-        In the library, device and dtype of `z`. An entry that is NaN or infinite gives NaN.
+        In the library, device and dtype of `z`. −Inf gives 0, +Inf gives Inf, and NaN or any
+        other complex infinity gives NaN.
 
     Notes
     -----
@@ -36,10 +37,7 @@ def phi_elementwise(z: Any, k: _accept.Index) -> Array:
     """
     indices, lone = _accept.indices(k)
     backend, (z,), dtype = _accept.arrays({"z": z})
-    xp = backend.xp
     if not indices:
-        return xp.zeros((0, *z.shape), dtype=dtype, device=backend.device(z))
-    with backend.context(z):
-        z = z + (backend.detach(z) - backend.detach(z))  # an infinity becomes NaN
-        results = [scalar_phi(backend, z, j) for j in indices]
-        return backend.cast(results[0] if lone else xp.stack(results), dtype)
+        return backend.xp.zeros((0, *z.shape), dtype=dtype, device=backend.device(z))
+    result = backend.apply_to_entries(Entrywise(indices), z)
+    return backend.cast(result[0, ...] if lone else result, dtype)

@@ -55,7 +55,17 @@ def test_extremes(lib):
     z = np.array([0, 5e-324, -1.7e308, -1e300, 709.782712893384, 716, 717, np.nan, np.inf, -np.inf])
     found = lib.call(phi_elementwise, z, 1)
     np.testing.assert_allclose(found[:6], [scalar_phi(x, 1) for x in z[:6]], 1e-15, 1e-308)
-    np.testing.assert_array_equal(found[6:], [np.inf, np.nan, np.nan, np.nan])
+    np.testing.assert_array_equal(found[6:], [np.inf, np.nan, np.inf, 0])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def test_limits(lib, dtype):
+    z, limits = [-np.inf, np.inf], [0, np.inf]
+    if np.dtype(dtype).kind == "c":  # a masked rate times a complex step has a NaN part
+        z += [complex(-np.inf, 2), complex(-np.inf, np.nan), complex(0, np.inf)]
+        limits += [0, 0, np.nan]
+    found = lib.call(phi_elementwise, np.array(z, dtype), [0, 1, 2, 13, 200])
+    np.testing.assert_array_equal(found, np.tile(limits, (5, 1)))
 
 
 @pytest.mark.parametrize(("z", "k"), [(9000.0, 1000), (9000 + 700j, 1000), (800 + 1e30j, 12)])
@@ -94,16 +104,18 @@ def _jax_slopes(f, z, order):
 @pytest.mark.parametrize("slopes", [_torch_slopes, _jax_slopes])
 @pytest.mark.parametrize(("k", "order"), [(0, 1), (1, 1), (1, 2), (3, 1), (14, 1)])
 def test_derivatives(slopes, k, order):
-    z = np.array([0, 1e-300, -1e-9, 0.5, 1, -1, 3, -3, 14, -14, 40, -1e3, -1e30, 700, np.nan])
+    z = np.array(
+        [0, 1e-300, -1e-9, 0.5, 1, -1, 3, -3, 14, -14, 40, -1e3, -1e30, 700, -np.inf, np.nan]
+    )
     found = slopes(lambda z: phi_elementwise(z, k), z, order)
-    exact = [scalar_phi(x, k, order) for x in z[:-1]]
+    exact = [scalar_phi(x, k, order) for x in z[:-2]] + [0]
     np.testing.assert_allclose(found[:-1], exact, rtol=1e-13)
     assert np.isnan(found[-1])
 
 
 def test_no_nan_arises_on_the_way():
     with jax.debug_nans(True):
-        assert phi_elementwise(jax.numpy.array([0.0, -1e30]), 1)[0] == 1
+        assert phi_elementwise(jax.numpy.array([0.0, -1e30, -np.inf]), 1)[0] == 1
 
 
 def test_complex_gradient_and_compilation():
