@@ -9,6 +9,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TypeVar
 
+from phimat_backends._native import settings
+
 RESULTS = Path(__file__).parent / "results"
 
 T = TypeVar("T")
@@ -40,7 +42,8 @@ def machine(*packages: str) -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     return (
         f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, "
-        f"{platform.system()}; Python {platform.python_version()}, {versions}."
+        f"{platform.system()}; Python {platform.python_version()}, {versions}; "
+        f"tape machine: {settings.describe()}."
     )
 
 

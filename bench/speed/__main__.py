@@ -17,7 +17,6 @@ from . import summary, worker
 from .cases import LARGE, QUICK, SUITES
 
 _LIBRARIES = {"cpu": ("numpy", "torch", "jax"), "cuda": ("cupy", "torch", "jax")}
-_CODES = ("peer", "auto", "pade", "floor")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -25,6 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--device", choices=_LIBRARIES, default="cpu")
     parser.add_argument("--only", nargs="+", choices=SUITES, default=SUITES, help="some suites")
     parser.add_argument("--libraries", nargs="+", choices=("numpy", "cupy", "torch", "jax"))
+    parser.add_argument("--method", choices=("auto", "pade"), default="auto")
     parser.add_argument("--rounds", type=int, default=3, help="turns that each code gets")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="two tiny cases")
@@ -49,19 +49,17 @@ def main(argv: Sequence[str] | None = None) -> None:
             print(f"{suite}: {case}", file=sys.stderr)
             expected, row = case.expected(), {}
             # Taking turns spreads the machine's slow spells over all the codes.
-            for _, name, code in product(range(args.rounds), names, _CODES):
+            for _, name, code in product(range(args.rounds), names, ("peer", args.method)):
                 time.sleep(patience / 2)  # idle threads spin for a while
                 job = worker.measure, name, args.device, code, case, expected, patience
-                seconds = pools[name, code == "peer"].submit(*job).result()
-                row[name, code] = min(seconds, row.get((name, code), math.inf))
+                key = name, code == "peer"
+                row[key] = min(pools[key].submit(*job).result(), row.get(key, math.inf))
             if row:
                 times[suite][case] = row
 
     packages = dict.fromkeys(["phimat", "numpy", "scipy", *set(libraries) - {"cupy"}])
     sections = [f"{machine(*packages)} Device: {args.device}.\n"]
-    sections += [
-        text for name, rows in times.items() if rows for text in summary.tables(name, rows)
-    ]
+    sections += [summary.tabulate(name, rows) for name, rows in times.items() if rows]
     name = "speed-large" if args.large else "speed"
     publish(name, sections, args.out)
     everything = {case: row for rows in times.values() for case, row in rows.items()}

@@ -17,25 +17,27 @@ class Case(NamedTuple):
     p: int
     dtype: str = "float64"
     gradient: bool = False
+    norm: float = 20  # roughly, of a single matrix
 
     def __str__(self) -> str:
         size = f"{self.batch} × {self.n}×{self.n}" if self.batch else f"n = {self.n}"
-        return f"{size}, {self.dtype}, p = {self.p}"
+        return f"{size}, {self.dtype}, p = {self.p}" + f", norm {self.norm}" * (self.norm != 20)
 
     def matrices(self) -> ndarray:
-        """Gaussian/√n, times 20 if single, or times a log-uniform 0.1 to 30 in a batch."""
+        """Gaussian/√n, times `norm` if single, or times a log-uniform 0.1 to 30 in a batch."""
         rng, n = np.random.default_rng(2506), self.n
-        if not self.batch:
-            return (20 / n**0.5 * rng.standard_normal((n, n))).astype(self.dtype)
-        sizes = 0.1 * 300 ** rng.random((self.batch, 1, 1))
-        return (sizes / n**0.5 * rng.standard_normal((self.batch, n, n))).astype(self.dtype)
+        sizes = 0.1 * 300 ** rng.random((self.batch, 1, 1)) if self.batch else self.norm
+        G = rng.standard_normal((self.batch, n, n) if self.batch else (n, n))
+        if "complex" in self.dtype:
+            G = (G + 1j * rng.standard_normal(G.shape)) / 2**0.5
+        return (sizes / n**0.5 * G).astype(self.dtype)
 
     def head(self, X: ndarray) -> ndarray:
         return X[..., :CHECKED, :, :] if self.batch else X
 
     def expected(self) -> ndarray:
         """φ₀, …, φₚ, or the gradient of the sum of their entries, in double precision."""
-        A, n = self.head(self.matrices()).astype(float), self.n
+        A, n = self.head(self.matrices()).astype(np.result_type(self.dtype, float)), self.n
         if self.gradient:
             A = np.block([[A.mT, np.ones_like(A)], [np.zeros_like(A), A.mT]])
         row = scipy.linalg.expm(augmented(A, self.p))[..., :n, :]
@@ -44,20 +46,25 @@ class Case(NamedTuple):
 
 
 SUITES = {
-    "single": [
-        Case(0, n, p) for n, p in [(8, 1), (30, 1), (30, 4), (80, 4), (200, 1), (400, 0), (400, 1)]
-    ]
-    + [Case(0, 300, 4)],
+    "small": [
+        Case(0, 4, 0, norm=1),
+        Case(0, 4, 0, "complex128"),
+        *[Case(0, n, p) for n, p in [(8, 0), (8, 1), (16, 0), (30, 0), (30, 1), (30, 4), (64, 0)]],
+    ],
+    "single": [Case(0, n, p) for n, p in [(80, 4), (128, 0), (200, 1), (400, 0), (300, 4)]],
     "batch": [
+        Case(10000, 2, 0, "complex128"),
+        Case(10000, 3, 0),
         Case(10000, 4, 0, "float32"),
         Case(10000, 4, 1, "float32"),
+        Case(2048, 8, 0, "complex128"),
         Case(4096, 8, 3, "float32"),
         Case(1024, 16, 1, "float32"),
         Case(64, 64, 3),
     ],
     "gradient": [
+        Case(0, 8, 0, gradient=True),
         Case(1024, 16, 0, "float32", True),
-        Case(1024, 16, 1, "float32", True),
         Case(1024, 8, 3, "float32", True),
     ],
 }

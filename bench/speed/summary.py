@@ -9,60 +9,54 @@ from bench.report import table
 
 from .cases import Case
 
-Times = dict[Case, dict[tuple[str, str], float]]  # by library and code
+Row = dict[tuple[str, bool], float]  # by library, and whether it is the peer
+Times = dict[Case, Row]
 
 _PEERS = {"numpy": "SciPy", "cupy": "CuPy", "torch": "PyTorch", "jax": "JAX"}
 _OURS = {**_PEERS, "numpy": "NumPy"}
+_COLOURS = {"numpy": "#0072b2", "cupy": "#0072b2", "torch": "#d55e00", "jax": "#009e73"}
 
 
-def tables(suite: str, times: Times) -> list[str]:
-    names = list(dict.fromkeys(name for row in times.values() for name, _ in row))
+def tabulate(suite: str, times: Times) -> str:
+    names = _libraries(times)
 
-    def headline(row: dict[tuple[str, str], float]) -> list[str]:
-        peer, auto, pade = (_fastest(row, code) for code in ("peer", "auto", "pade"))
-        return [
-            f"{_ms(row[peer])} {_PEERS[peer[0]]}",
-            f"{_ms(row[auto])} {_OURS[auto[0]]}",
-            _ratio(row[peer] / row[auto]),
-            _ratio(row[peer] / row[pade]),
-            _ratio(row[auto] / row[auto[0], "floor"]),
-        ]
+    def cells(row: Row) -> list[str]:
+        best = _fastest_peer(row)
+        ratios = [[row[peer, True] / row[name, False] for peer in (best, name)] for name in names]
+        ours = [f"{_ratio(fastest)} ({_ratio(own)})" for fastest, own in ratios]
+        return [f"{_ms(row[best, True])} {_PEERS[best]}", *ours]
 
-    def own(row: dict[tuple[str, str], float], name: str) -> str:
-        return f"{_ms(row[name, 'auto'])} ({_ratio(row[name, 'peer'] / row[name, 'auto'])}×)"
-
-    return [
-        table(
-            f"{suite}: the fastest peer and the fastest backend, in milliseconds:",
-            ["case", "peer", "phimat", "ratio", '"pade" ratio', "over floor"],
-            ([case, *headline(row)] for case, row in times.items()),
-        ),
-        table(
-            f"{suite}: each backend in milliseconds (and against its own library's exponential):",
-            ["case", *(_OURS[name] for name in names)],
-            ([case, *(own(row, name) for name in names)] for case, row in times.items()),
-        ),
-    ]
+    return table(
+        f"{suite}: the fastest peer's time over each backend's (and its own library's over it):",
+        ["case", "fastest peer, ms", *(_OURS[name] for name in names)],
+        ([case, *cells(row)] for case, row in times.items()),
+    )
 
 
 def plot(times: Times, path: Path) -> None:
-    figure = Figure(figsize=(7.5, 1.2 + 0.28 * len(times)), layout="constrained")
+    figure = Figure(figsize=(7.5, 1.2 + 0.24 * len(times)), layout="constrained")
     ax = figure.subplots()
-    labels = [f"{'gradient, ' * case.gradient}{case}" for case in times]
-    ratios = np.array(
-        [row[_fastest(row, "peer")] / row[_fastest(row, "auto")] for row in times.values()]
-    )
-    bars = ax.barh(labels, ratios - 1, left=1, color=np.where(ratios > 1, "#0072b2", "#d55e00"))
-    ax.bar_label(bars, [f"{_ratio(ratio)}×" for ratio in ratios], padding=3)
+    for name, marker in zip(_libraries(times), "osD", strict=False):
+        ratios = [
+            row[_fastest_peer(row), True] / row.get((name, False), np.nan) for row in times.values()
+        ]
+        ax.scatter(ratios, range(len(times)), 22, _COLOURS[name], marker, label=_OURS[name])
+    ax.set_yticks(range(len(times)), [f"{'gradient, ' * case.gradient}{case}" for case in times])
     ax.axvline(1, color="black")
-    ax.set(xscale="log", xlabel="the fastest peer's time over phimat's")
-    ax.set_xlim(min(ratios.min(), 1) / 2.5, max(ratios.max(), 1) * 2)
+    ax.set(xscale="log", xlabel="the fastest peer's time over phimat's", axisbelow=True)
+    ax.xaxis.set_major_formatter("{x:g}×")
+    ax.grid(color="0.9")
     ax.invert_yaxis()
+    ax.legend(title="phimat on")
     figure.savefig(path, dpi=90)
 
 
-def _fastest(row: dict[tuple[str, str], float], code: str) -> tuple[str, str]:
-    return min((key for key in row if key[1] == code), key=row.__getitem__)
+def _libraries(times: Times) -> list[str]:
+    return list(dict.fromkeys(name for row in times.values() for name, _ in row))
+
+
+def _fastest_peer(row: Row) -> str:
+    return min((name for name, peer in row if peer), key=lambda name: row[name, True])
 
 
 def _ms(seconds: float) -> str:

@@ -16,12 +16,7 @@ from .libraries import load
 def measure(
     name: str, device: str, code: str, case: Case, expected: np.ndarray, patience: float
 ) -> float:
-    """The seconds that a code takes: "peer", "floor", or one of phimat's methods."""
-    if code == "floor":
-        library, A = load(name, device), case.matrices()
-        product, X = library.finished(lambda X: X @ X), library.array(A)
-        product(X)
-        return phimat.plan(A, case.p).cost.mean() * best_time(lambda: product(X), patience)
+    """The seconds that a code takes: "peer", or one of phimat's methods."""
     call, result = _prepare(name, device, code, case)
     worst = error(result, expected).max()
     if not worst < 1e4 * np.finfo(case.dtype).eps:
@@ -34,7 +29,8 @@ def _prepare(name: str, device: str, code: str, case: Case) -> tuple[Callable, n
     """The call to be timed, and its first result."""
     library, A, n = load(name, device), case.matrices(), case.n
     if code != "peer":
-        function = lambda A: phimat.phi(A, range(case.p + 1), method=code)  # noqa: E731
+        k = range(case.p + 1)
+        function = lambda A: phimat.phi(A, k, method=code)  # noqa: E731
     elif case.gradient:
         W = library.array(augmented(np.zeros_like(A), case.p))
         function = lambda A: library.expm(library.embed(W, A))[..., :n, :]  # noqa: E731
