@@ -40,7 +40,9 @@ def plot(times: Times, path: Path) -> None:
         ratios = [
             row[_fastest_peer(row), True] / row.get((name, False), np.nan) for row in times.values()
         ]
-        ax.scatter(ratios, range(len(times)), 22, _COLOURS[name], marker, label=_OURS[name])
+        ax.scatter(
+            ratios, range(len(times)), s=22, c=_COLOURS[name], marker=marker, label=_OURS[name]
+        )
     ax.set_yticks(range(len(times)), [f"{'gradient, ' * case.gradient}{case}" for case in times])
     ax.axvline(1, color="black")
     ax.set(xscale="log", xlabel="the fastest peer's time over phimat's", axisbelow=True)

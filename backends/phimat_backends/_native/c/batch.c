@@ -54,34 +54,27 @@ static void give_back(size_t *space) {
 
 enum { SIZES = 64, SIZE_OF_ONE = 16 };
 
-INLINE float squares(const Buffer *buffer, const char *x, int parts, size_t real) {
-    const ptrdiff_t *shape = buffer->shape + buffer->axes - 2;
-    const ptrdiff_t *strides = buffer->strides + buffer->axes - 2;
-    float total = 0;
-    for (ptrdiff_t i = 0; i < shape[0]; i++) {
-        float sum = 0;
-        for (ptrdiff_t j = 0; j < shape[1]; j++) {
-            for (int part = 0; part < parts; part++) {
-                union {
-                    float single;
-                    double wide;
-                } entry;
-                memcpy(&entry, x + i * strides[0] + j * strides[1] + (size_t)part * real, real);
-                const float value = real == sizeof(float) ? entry.single : (float)entry.wide;
-                sum += value * value;
-            }
-        }
-        total += sum;
+/* Over whole vectors alone, which is near enough. */
+static float squares(const char *x, ptrdiff_t bytes, int real) {
+    if (real == sizeof(float)) {
+        Singles sum = {0};
+        for (; bytes >= 16; bytes -= 16, x += 16) sum += *(Singles *)x * *(Singles *)x;
+        return sum[0] + sum[1] + (sum[2] + sum[3]);
     }
-    return total;
+    Doubles sum = {0};
+    for (; bytes >= 16; bytes -= 16, x += 16) sum += *(Doubles *)x * *(Doubles *)x;
+    return (float)(sum[0] + sum[1]);
 }
 
-static int size_class(const Program *program, const Buffer *buffer, ptrdiff_t member) {
-    const char *x = member_address(buffer, member);
-    const bool single = program->variant->real == sizeof(float), real = program->parts == 1;
-    const float total = single ? real ? squares(buffer, x, 1, 4) : squares(buffer, x, 2, 4)
-                        : real ? squares(buffer, x, 1, 8)
-                               : squares(buffer, x, 2, 8);
+/* The bytes in a member that has no gaps, by rows or by columns; otherwise 0. */
+static ptrdiff_t dense_bytes(const Buffer *buffer, ptrdiff_t size) {
+    const ptrdiff_t *n = buffer->shape + buffer->axes - 2,
+                    *step = buffer->strides + buffer->axes - 2;
+    const bool by_rows = step[1] == size && step[0] == n[1] * size;
+    return by_rows || (step[0] == size && step[1] == n[0] * size) ? n[0] * n[1] * size : 0;
+}
+
+static int size_class(float total) {
     uint32_t bits;
     memcpy(&bits, &total, sizeof bits);
     const int size = (int)(bits >> 22) - 2 * 127 + SIZE_OF_ONE;
@@ -90,14 +83,18 @@ static int size_class(const Program *program, const Buffer *buffer, ptrdiff_t me
 
 static void arrange(const Job *job, ptrdiff_t first, int count, ptrdiff_t *order) {
     const Program *program = job->program;
+    const Buffer *operand = &job->buffers[1];
+    const int real = program->variant->real;
     if (program->lanes == 1 || count <= program->lanes || !program->tapes[0]->loops) {
         for (int k = 0; k < count; k++) order[k] = first + k;
         return;
     }
+    const ptrdiff_t bytes = dense_bytes(operand, real * program->parts);
     unsigned char sizes[LONGEST_BLOCK];
     int places[SIZES + 1] = {0};
     for (int k = 0; k < count; k++) {
-        sizes[k] = (unsigned char)size_class(program, &job->buffers[1], first + k);
+        const char *x = member_address(operand, first + k);
+        sizes[k] = (unsigned char)size_class(squares(x, bytes, real));
         places[sizes[k] + 1]++;
     }
     for (int size = 0; size < SIZES; size++) places[size + 1] += places[size];

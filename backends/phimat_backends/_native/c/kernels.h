@@ -16,7 +16,7 @@ EXPANDED_PRAGMA(GCC target(TARGET))
 #ifdef __clang__
 #define UNROLLED(i, count) PRAGMA(clang loop unroll(full)) for (int i = 0; i < (count); i++)
 #else
-#define UNROLLED(i, count) PRAGMA(GCC unroll 12) for (int i = 0; i < (count); i++)
+#define UNROLLED(i, count) PRAGMA(GCC unroll 16) for (int i = 0; i < (count); i++)
 #endif
 
 #include "vector.h"
@@ -72,8 +72,15 @@ INLINE void map(Code code, int reads, Striding striding, const Op *op, char *con
 INLINE void fold(Code code, bool whole, const Op *op, char *z, const char *x) {
     const ptrdiff_t step = op->view[1].step[2];
     Vector total = fetch(x, whole);
-    for (ptrdiff_t k = op->n[2]; --k;)
-        total = evaluate(code, total, fetch(x += step, whole), total, WIDTH);
+    ptrdiff_t k = op->n[2];
+    if (!whole && step == sizeof(real) && k >= 2 * WIDTH) { /* along a row, by vectors first */
+        Vector totals = fetch(x, true);
+        for (k -= WIDTH; k >= WIDTH; k -= WIDTH)
+            totals = evaluate(code, totals, fetch(x += BYTES, true), totals, WIDTH);
+        total = splat(totals[0]), x += BYTES - step, k++;
+        UNROLLED (l, WIDTH - 1) total = evaluate(code, total, splat(totals[l + 1]), total, WIDTH);
+    }
+    while (--k) total = evaluate(code, total, fetch(x += step, whole), total, WIDTH);
     put(z, total, whole);
 }
 

@@ -39,6 +39,10 @@ typedef enum { CODES(ENUMERATE) CODE_COUNT } Code;
 
 #define INLINE static inline __attribute__((always_inline))
 
+/* The vectors that every processor has, at any address. */
+typedef float Singles __attribute__((vector_size(16), aligned(1), may_alias));
+typedef double Doubles __attribute__((vector_size(16), aligned(1), may_alias));
+
 enum { VIEWS = 4, MOST_LANES = 256, MOST_BUFFERS = 8, MOST_TAPES = 4, MOST_AXES = 64 };
 enum { MOST_NESTED = 4 }; /* loops, each with its counter */
 enum { WORKSPACE, CONSTANTS, SPACES };
@@ -129,6 +133,18 @@ const char *add_tape(Program *program, const char *instructions, size_t bytes,
                      const char *constants, size_t count, size_t workspace);
 const char *check_buffers(const Program *program, Buffer *buffers, ptrdiff_t *members);
 void free_tapes(Program *program);
+
+/* The members that share a pass through a tape. Any further lanes repeat the last. */
+typedef struct {
+    int real;
+    const Buffer *buffers;
+    const ptrdiff_t *members;
+    int count;
+} Group;
+
+/* transfer.c */
+void load(const Group *group, const Op *op, char *view);
+void store(const Group *group, const Op *op, char *view);
 
 /* replay.c: whether the tape ran to its end, for these members. */
 bool replay(const Program *program, const Tape *tape, const Buffer *buffers,
