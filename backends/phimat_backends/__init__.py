@@ -70,9 +70,13 @@ def find(x: object) -> Backend | None:
 
 def as_compiled(x: Any) -> Array | None:
     """The tensor that stands for NumPy data inside torch.compile, which hides its dtype."""
-    if (torch := sys.modules.get("torch")) and torch.compiler.is_dynamo_compiling():
-        return torch.as_tensor(x, device="cpu")
-    return None
+    torch: Any = sys.modules.get("torch")
+    compiler = getattr(torch, "compiler", None)
+    if not hasattr(compiler, "is_dynamo_compiling") or not torch.compiler.is_dynamo_compiling():
+        return None
+    if not isinstance(x, np.ndarray) or isinstance(x, np.ma.MaskedArray):
+        return None
+    return torch.as_tensor(x, device="cpu")
 
 
 def _is(x: object, module: str, name: str) -> bool:
@@ -83,5 +87,5 @@ def _is(x: object, module: str, name: str) -> bool:
 # An exported program names our operators, which must exist before it is loaded. If this PyTorch
 # cannot take them, that is no concern of a NumPy user: the first tensor meets the error again.
 if "torch" in sys.modules:
-    with suppress(ImportError, AttributeError):
+    with suppress(Exception):
         from . import _torch  # noqa: F401

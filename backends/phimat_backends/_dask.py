@@ -1,10 +1,13 @@
 """Dask: an operation becomes one lazy task for each chunk of the batch."""
 
+from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import dask.array
-from array_api_compat.dask import array as xp
+import numpy as np
+from array_api_compat.dask import array as compat
 from dask.array.utils import meta_from_array
 
 from . import find
@@ -22,7 +25,14 @@ class DaskBackend(Backend):
         return None
 
     def cast(self, x: Array, dtype: Any) -> Array:
-        return x.astype(dtype)
+        return x if x.dtype == dtype else _quietly(partial(_astype, dtype), x)
+
+    def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return dask.array.asarray(np.asarray(values, dtype))
+
+    def exp2(self, k: Array) -> Array:
+        return _quietly(partial(pow, 2.0), k)
 
     def is_tracked(self, x: Array) -> bool:
         return True
@@ -41,7 +51,6 @@ class DaskBackend(Backend):
             *operands,
             chunks=((stack,), *batch, (rows,), (columns,)),
             meta=meta_from_array(first),
-            token="phimat",
         )
 
 
@@ -63,4 +72,22 @@ def _on_chunk(operation: Operation, *chunks: Array) -> Array:
     return backend.apply(operation, *map(backend.dense, chunks))
 
 
-DASK = DaskBackend(xp)
+def _astype(dtype: Any, chunk: Array) -> Array:
+    return chunk.astype(dtype)
+
+
+def _quietly(function: Callable[[Array], Array], x: Array) -> Array:
+    """An elementwise function. Its tasks run later, where `context` cannot silence them."""
+    silent = partial(_without_warnings, function)
+    return x.map_blocks(silent, meta=silent(meta_from_array(x, ndim=1)))
+
+
+def _without_warnings(function: Callable[[Array], Array], chunk: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return function(chunk)
+
+
+# The exponent of zero, and exponentials out of range, are part of the ordinary course.
+_QUIET = {name: partial(_quietly, getattr(np, name)) for name in ("exp", "log2")}
+
+DASK = DaskBackend(SimpleNamespace(**vars(compat) | _QUIET))

@@ -32,7 +32,7 @@ def arrays(named: dict[str, Any], weak: tuple[str, ...] = ()) -> Accepted:
     another library's adopt the precision of the other arguments, if those have any.
     """
     backend, native = _library(named)
-    like = next(iter(native.values()), None)
+    like = next(iter(native.values())) if native else None
     if like is not None and _is_ready(backend, like.dtype, named, native):
         ready = [
             native[name] if name in native else backend.from_host(x, like.dtype, like)
@@ -182,6 +182,8 @@ def method(value: Any) -> None:
 
 def dense(name: str, x: Any) -> Array:
     """The plain array, in its own dtype, that x stands for."""
+    if as_compiled(x) is not None:
+        return x
     return _dense(name, x, find(x) or NUMPY)
 
 
@@ -222,7 +224,7 @@ def _from_host(name: str, x: Any, backend: Backend) -> tuple[str, Any]:
         x = x if find(x) else np.asarray(x)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give all its rows one length") from error
-    if foreign and type(x) is np.ndarray and (tensor := as_compiled(x)) is not None:
+    if foreign and (tensor := as_compiled(x)) is not None:
         return backend.kind(tensor.dtype), tensor
     x = _dense(name, x, NUMPY)
     kind = _kind(name, NUMPY, x)

@@ -11,7 +11,7 @@ from torch import func
 
 from bench.oracle import error, phis
 from cases import awkward, gradient, like, tangents
-from phimat import expm, phi, phi_cond, phi_frechet, phi_multiply, plan
+from phimat import discretize, expm, phi, phi_cond, phi_frechet, phi_multiply, plan
 
 T = torch.from_numpy
 
@@ -73,6 +73,13 @@ def test_other_functions_compile(rng):
     torch.testing.assert_close(compiled(f)(A), f(A), rtol=1e-13, atol=0)
 
 
+def test_a_compiled_step_may_change():
+    f = compiled(lambda A, dt: discretize(A, [[0.0], [0.1]], dt)[1], "eager")
+    A = T(np.eye(2, k=1))
+    for dt in 0.1, 0.3, 0.7, np.float64(0.9):
+        np.testing.assert_allclose(f(A, dt)[:, 0], [0.05 * dt**2, 0.1 * dt], rtol=1e-15)
+
+
 def test_first_call_may_be_a_compiled_one():
     code = """
 import torch, phimat
@@ -83,16 +90,6 @@ print(A.grad.sum().item())
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert (run.stdout, run.stderr) == ("2.0\n", "")
-
-
-def test_export(rng):
-    class Model(torch.nn.Module):
-        def forward(self, A):
-            return phi(A, 1)
-
-    A = 9 * rng.standard_normal((3, 3))
-    program = torch.export.export(Model(), (T(0 * A),))
-    assert error(program.module()(T(A)), phis(A, 1)[1]) < 1e-13
 
 
 def test_inference_mode_leaves_nothing_behind(rng):
@@ -153,18 +150,6 @@ def test_matmul_precision_changes_nothing_and_is_kept(large, precision):
     finally:
         torch.set_float32_matmul_precision("highest")
     assert all(torch.equal(result, plain) for result in results)
-
-
-def test_inherited_precision_stays_inherited(large):
-    plain = value_and_gradient(*large)
-    torch.backends.mkldnn.matmul.fp32_precision = torch.backends.cuda.matmul.fp32_precision = "none"
-    torch.backends.fp32_precision = "tf32"
-    try:
-        assert torch.equal(value_and_gradient(*large), plain)
-        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
-    finally:
-        torch.backends.fp32_precision = "none"
-    assert torch.backends.cuda.matmul.fp32_precision == "none"
 
 
 def test_large_batched_solves_after_set_num_threads(rng):

@@ -13,6 +13,9 @@ from phimat import Plan
 from stored.save import PROGRAMS, A, E
 
 releases = pytest.mark.parametrize("release", ["35973c0"])
+loadable = pytest.mark.skipif(
+    torch.__version__ < (2, 13), reason="PyTorch need not read what a later PyTorch exported"
+)
 HERE = Path(__file__).parent
 
 W = np.stack([E, 0 * E, E])[:, None]
@@ -38,9 +41,19 @@ def test_pickled_plans(release):
     assert [x.item() for x in tensors] == list(one)
 
 
+@loadable
 @releases
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_exported_programs(release, name):
     program = torch.export.load(HERE / release / f"{name}.pt2").module()
     found = program(torch.from_numpy(A), torch.from_numpy(E))
     np.testing.assert_allclose(found, ANSWERS[name](), rtol=1e-12)
+
+
+@loadable
+@releases
+@pytest.mark.parametrize("name", [name for name in PROGRAMS if name != "plan"])
+def test_gradients_of_exported_programs(release, name):
+    program = torch.export.load(HERE / release / f"{name}.pt2").module()
+    inputs = [torch.tensor(x, requires_grad=True) for x in (A, E)]
+    assert torch.autograd.gradcheck(program, inputs, atol=1e-6, rtol=1e-6, fast_mode=True)

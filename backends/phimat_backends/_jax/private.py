@@ -13,7 +13,10 @@ _Tracer = getattr(getattr(jax, "core", None), "Tracer", None)
 def is_tracer(x: Any) -> bool:
     if _Tracer is not None:
         return isinstance(x, _Tracer)
-    return isinstance(x, jax.Array) and not hasattr(x, "addressable_shards")
+    try:
+        return isinstance(x, jax.Array) and x.addressable_shards is None
+    except (AttributeError, TypeError):  # a tracer has no memory to show
+        return True
 
 
 def varying_axes(aval: Any) -> frozenset[Any]:

@@ -19,6 +19,7 @@ from .sparse import TorchSparse
 from .tracking import has_derivative, is_transformed, may_keep
 
 _BATCHED_SOLVE_UP_TO = 128
+_SINGLE_MAX = 3e38  # `full` raises where it would overflow
 _DOUBLE = (torch.float64, torch.complex128)
 
 
@@ -46,11 +47,10 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
         return x.dtype.is_complex
 
     def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
-        if isinstance(values, (int, float, complex)):
+        if isinstance(values, (int, float, complex)) and abs(values) < _SINGLE_MAX:
             return torch.full((), values, dtype=dtype, device=like.device)
         if isinstance(values, np.ndarray):
-            values = values.copy()  # of any strides, and maybe read-only
-        # Rounded on the host, because the device may have no double precision.
+            return _from_numpy(values, dtype, like.device)
         return torch.as_tensor(values, dtype=dtype, device="cpu").to(like.device)
 
     def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
@@ -61,7 +61,7 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
 
     def upload(self, values: Any, dtype: Any, device: Any) -> Array:
         with torch.inference_mode(False):  # autograd refuses to save an inference tensor
-            return torch.tensor(np.array(values), dtype=dtype, device="cpu").to(device)
+            return _from_numpy(values, dtype, device)
 
     def context(self, like: Array) -> AbstractContextManager[Any]:
         if like.dtype in _DOUBLE or torch.compiler.is_compiling():
@@ -149,6 +149,13 @@ class TorchBackend(PlainTorchBackend):
 
     def on_host(self, x: Array) -> bool:
         return x.is_cpu and not is_transformed(x)
+
+
+def _from_numpy(values: Any, dtype: Any, device: Any) -> Array:
+    """Rounded on the host, because the device may have no double precision."""
+    with np.errstate(all="ignore"):
+        host = np.asarray(values).astype(str(dtype).removeprefix("torch."), order="C")
+    return torch.from_numpy(host).to(device)
 
 
 TORCH, _PLAIN = TorchBackend(xp), PlainTorchBackend(xp)
