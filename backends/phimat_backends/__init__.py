@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ._configuration import configuration
 from ._interface import Backend
 from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
 from ._interface.control import Engine
@@ -29,6 +30,7 @@ __all__ = [
     "Product",
     "Shape",
     "as_compiled",
+    "configuration",
     "estimate_one_norm",
     "find",
 ]
