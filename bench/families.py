@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from phimat import phi_frechet
+from phimat import phi, phi_frechet
 
-from .oracle import conditions, one_norm, phis_by_solves
+from .oracle import conditions, exact_gramian, one_norm, phis_by_solves
 
 
 def _gaussian(rng, n):
@@ -110,3 +110,34 @@ def with_conditions(found):
         kappa.append(conditions(A, exact, K.reshape(len(exact), A.size, -1)))
     A, exact = zip(*found, strict=True)
     return np.stack(A), np.stack(exact, axis=1), np.maximum(np.stack(kappa, axis=1), 1)
+
+
+@cache
+def gramians(family, single, n, count):
+    """Matrices as in `sample`, with a Q each, the Gramians at t = 1 and their max(κ, 1).
+
+    Q is in turn positive definite, of rank one, and not Hermitian.
+    """
+    rng, found = np.random.default_rng([FAMILIES.index(family), single, n, 1]), []
+    while len(found) < count:
+        norm = 10 ** (rng.uniform(1, 2.7) if len(found) % 4 else rng.uniform(-3, 1))
+        A, B = draw(family, rng, n, norm, single), _gaussian(rng, n)
+        if np.linalg.eigvals(A).real.max() > np.log(np.finfo(A.dtype).max) / 4:
+            continue
+        B = B + 1j * _gaussian(rng, n) if np.iscomplexobj(A) else B
+        Q = (B @ B.conj().T, np.outer(B[0], B[0].conj()), B)[len(found) % 3].astype(A.dtype)
+        G = exact_gramian(A, Q)
+        found.append((A, Q, G, max(_gramian_condition(A, Q, G), 1)))
+    return tuple(map(np.stack, zip(*found, strict=True)))
+
+
+def _gramian_condition(A, Q, G):
+    """The larger of the relative condition numbers in A and in Q, in the Frobenius norm."""
+    A, eye, peak = A.astype(G.dtype), np.eye(len(A)), np.abs(G).max()
+    units = np.eye(A.size).reshape(-1, *A.shape)
+    units = np.concatenate([units, 1j * units]) if np.iscomplexobj(A) else units
+    L, *slopes = (np.kron(M, eye) + np.kron(eye, M.conj()) for M in (A, *units))
+    K = phi_frechet(L, np.stack(slopes), 1) @ Q.ravel() / peak
+    in_A = np.linalg.norm(np.hstack([K.real, K.imag]), 2) * np.linalg.norm(A)
+    in_Q = np.linalg.norm(phi(L, 1) / peak, 2) * np.linalg.norm(Q)
+    return max(in_A, in_Q) / np.linalg.norm(G / peak)

@@ -128,6 +128,27 @@ def phis_by_solves(A, p):
     return phis(A, p)  # A is singular
 
 
+def exact_gramian(A, Q, t=1.0):
+    """∫₀ᵗ e^(sA)·Q·e^(sAᴴ) ds, as t·φ₁ of the Kronecker form, applied to Q.
+
+    The Kronecker sum is formed in ball arithmetic too: rounding it would cost κ·u.
+    """
+    n = len(A)
+    kind, number = (acb_mat, complex) if np.iscomplexobj(np.add(A, Q)) else (arb_mat, float)
+    left, right, border = np.zeros((3, n * n + 1, n * n + 1), number)
+    left[:-1, :-1], right[:-1, :-1] = np.kron(A, np.eye(n)), np.kron(np.eye(n), np.conj(A))
+    size = 2.0 ** np.floor(np.log2(float(np.abs(Q).max()) or 1.0))
+    border[:-1, -1] = np.ravel(Q).astype(number) / size
+    for bits in (192, 1024, 8192):
+        with ctx.workprec(bits):
+            W = (kind(left.tolist()) + kind(right.tolist()) + kind(border.tolist())) * float(t)
+            X = W.exp()
+            balls = [X[i, n * n] * size for i in range(n * n)]
+            if max(x.rad() for x in balls) * 2**70 <= max(abs(x.mid()) for x in balls):
+                return np.array([number(x.mid()) for x in balls]).reshape(n, n)
+    raise AssertionError
+
+
 def estimated_conditions(A, exact, steps=5):
     """`conditions` from below, by the power method, where the Kronecker form is too large."""
     A, n = np.asarray(A), len(A)

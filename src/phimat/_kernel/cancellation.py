@@ -7,10 +7,25 @@ does not cancel, and doubled with products whose errors are about u‖XY‖.
 
 from phimat_backends import Array, Engine
 
+from .norms import norm
+
+_FAR_FROM_NORMAL = 2.5  # the ‖A‖/α below which the powers cannot have cancelled much
 _MARGIN = 10.0  # above what a normal matrix can reach; few random ones exceed it
 
 
-def cancels(backend: Engine, powers: Array) -> Array:
+def reach(backend: Engine, powers: Array, size: Array, careful: bool) -> tuple[Array, Array]:
+    """What each matrix is scaled by, and whether it is delicate, from A^τ, …, A and ‖A‖.
+
+    That is α_r of equation 3.9 for r = τ − 1; or ‖A‖, if the powers cancel or overflow.
+    """
+    tau, norms = powers.shape[0], norm(backend, powers[:2, ...], careful)
+    alpha = backend.larger(norms[0, ...] ** (1 / tau), norms[1, ...] ** (1 / (tau - 1)))
+    suspect = (size > _FAR_FROM_NORMAL * alpha) & (alpha > 0)  # powers that vanish are exact
+    delicate = backend.when(suspect, lambda mask: mask & _cancels(backend, powers), suspect)
+    return backend.xp.where((alpha < size) & ~delicate, alpha, size), delicate
+
+
+def _cancels(backend: Engine, powers: Array) -> Array:
     """For which matrices the first or the last squaring in the stack A^τ, …, A cancels.
 
     The measure is Σ|xᵢₖxₖᵢ|/‖X²‖, which is at most √n if X is normal. Triangular shape and bad

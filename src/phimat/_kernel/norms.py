@@ -28,12 +28,6 @@ def norm(backend: Engine, X: Array, careful: bool) -> Array:
     return backend.when(lost, rescue, size)
 
 
-def power_bound(backend: Engine, powers: Array, careful: bool) -> Array:
-    """α_r of equation 3.9 for r = τ − 1, from the stack X^τ, …, X."""
-    tau, norms = powers.shape[0], norm(backend, powers[:2, ...], careful)
-    return backend.larger(norms[0, ...] ** (1 / tau), norms[1, ...] ** (1 / (tau - 1)))
-
-
 def has_gaps(backend: Engine, A: Array, size: Array) -> Array:
     """Which matrices, of norm `size`, have indices that are several steps apart in their graph.
 

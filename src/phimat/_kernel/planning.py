@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
     A: Array  # the input, with zero in place of each matrix that is not finite
     finite: Array | None  # which matrices are; None if all are known to be
     extreme: Array | None  # which are so large that their powers may overflow; None likewise
-    rank: Array  # each matrix's place in the table of candidates
+    rank: Array  # each matrix's place in the table of candidates; None if there is no choice
     scaling: Array  # each matrix's s, as a float
     candidate: Candidate  # the highest that any matrix needs: it serves them all
     most: float  # the largest s; infinite under a tracer
@@ -37,26 +37,25 @@ class Schedule(NamedTuple):
     care: Care
 
 
+class Screened(NamedTuple):
+    """A batch after a first look. `Schedule` explains the fields that it shares."""
+
+    A: Array
+    size: Array  # each matrix's norm
+    largest: float  # a bound on those; infinite if some matrix may not be ordinary
+    finite: Array | None
+    extreme: Array | None
+    hinted: list[float]  # for each hint, whether it may hold of some matrix
+
+
 def schedule(backend: Engine, A: Array, p: int, method: str, highest: bool = False) -> Schedule:
     """Plan a batch, in two host reads. `highest` asks for the last candidate regardless."""
-    xp, bits = backend.xp, backend.precision(A)
-    table = candidates(method, p, bits)
-
-    size = norm(backend, A, careful=False)
-    largest, maybe_triangular = backend.bounds(size, triangular.hint(backend, A))
-    finite = extreme = None
-    safe = 2.0 ** (MAX_EXPONENT[bits] / (2 * table[-1].block) - 1)  # even the powers' squares fit
-    if not largest <= safe:
-        finite = xp.all(xp.isfinite(A), axis=(-2, -1))
-        A = xp.where(finite[..., None, None], A, xp.zeros_like(A))
-        size, largest = norm(backend, A, careful=True), math.inf
-        extreme = size > safe
-
+    table = candidates(method, p, backend.precision(A))
+    A, size, largest, finite, extreme, (maybe_triangular,) = screen(
+        backend, A, table[-1].block, triangular.hint(backend, A)
+    )
     rank, scaling, powers, delicate = _RULES[method](backend, A, size, largest, p)
-    if extreme is not None:
-        # Enough for any finite matrix, so it also stands in where a norm overflowed.
-        enough = MAX_EXPONENT[bits] + A.shape[-1].bit_length() + 1.0
-        scaling = xp.where(scaling < enough, scaling, enough)
+    scaling = scaling if extreme is None else capped(backend, A, scaling)
 
     bands = triangular.find(backend, A) if maybe_triangular else None
     flags = [flag for flag in (bands and bands.found, delicate) if flag is not None]
@@ -67,6 +66,25 @@ def schedule(backend: Engine, A: Array, p: int, method: str, highest: bool = Fal
     )
     candidate = table[-1] if highest or top >= len(table) else table[int(top)]
     return Schedule(A, finite, extreme, rank, scaling, candidate, most, powers, care)
+
+
+def screen(backend: Engine, A: Array, tau: int, *hints: Array) -> Screened:
+    """The first host read: is the batch ordinary, up to its τ-th powers?"""
+    xp, size = backend.xp, norm(backend, A, careful=False)
+    safe = 2.0 ** (MAX_EXPONENT[backend.precision(A)] / (2 * tau) - 1)  # even their squares fit
+    largest, *hinted = backend.usual_bounds((safe, *[0] * len(hints)), size, *hints)
+    if largest <= safe:
+        return Screened(A, size, largest, None, None, hinted)
+    finite = xp.all(xp.isfinite(A), axis=(-2, -1))
+    A = xp.where(finite[..., None, None], A, xp.zeros_like(A))
+    size = norm(backend, A, careful=True)
+    return Screened(A, size, math.inf, finite, size > safe, hinted)
+
+
+def capped(backend: Engine, A: Array, scaling: Array) -> Array:
+    """At most what is enough for any finite matrix, which stands in where a norm overflowed."""
+    enough = MAX_EXPONENT[backend.precision(A)] + A.shape[-1].bit_length() + 3.0
+    return backend.xp.where(scaling < enough, scaling, enough)
 
 
 def scaled_powers(backend: Engine, plan: Schedule) -> Array:

@@ -18,7 +18,7 @@ from .cancellation import product
 from .triangular import Bands
 
 # The last few squarings magnify the rounding of a diagonal entry at most 2³-fold.
-_PLAIN_LEVELS = 3
+PLAIN_LEVELS = 3
 # Up to this index, equation 2.10 loses no more than the condition number explains.
 SAFE_INDEX = 2
 
@@ -52,8 +52,8 @@ def double(
     if Phi is not None:
         Phi = advance(backend, Phi, P, Phi, care, even)
     square, excess, _ = backend.when(
-        level > _PLAIN_LEVELS,
-        partial(mend_diagonal, backend, P),
+        level > PLAIN_LEVELS,
+        partial(_mend_diagonal, backend, P),
         State(product(backend, P, P, care.delicate), state.excess, None),
     )
     return State(restore(backend, square, care.bands, level - 1), excess, Phi)
@@ -103,7 +103,7 @@ def restore(backend: Engine, P: Array, bands: Bands | None, level: Array | int) 
     return backend.when(bands.found, lambda P: triangular.restore(backend, P, bands, level), P)
 
 
-def mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:
+def _mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:
     """Give φ₀² the diagonal that doubling E = φ₀ − I by E² + 2E gives, where that is near 1.
 
     Adding I rounds away what a slow mode has to say, and every squaring doubles the loss. Only

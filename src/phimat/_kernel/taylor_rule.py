@@ -12,14 +12,13 @@ from phimat._tables.candidates import candidates
 from phimat._tables.scaling import at_most
 from phimat_backends import Array, Engine
 
-from .cancellation import cancels
-from .norms import has_gaps, power_bound
+from .cancellation import reach
+from .norms import has_gaps
 
 # The terms of the series for X = A/2ˢ reach about e^α, while ‖e^X‖ ≥ e^μ for the mean μ of
 # the eigenvalues' real parts. So α − μ bounds the logarithm of the cancellation. Holding it
 # to this costs damped matrices a doubling, and others little or nothing.
 _CANCELLATION = 3.5
-_FAR_FROM_NORMAL = 2.5  # the ‖A‖/α below which the powers cannot have cancelled much
 
 
 def choose(
@@ -32,26 +31,22 @@ def choose(
     xp, bits = backend.xp, backend.precision(A)
     tau, theta, small = _limits(p, bits)
 
-    def rank(reach: Array) -> Array:
-        reach = xp.where(has_gaps(backend, A, size), xp.full_like(reach, theta), reach)
-        return backend.count_below(backend.constant(size, _thresholds, p, bits), reach)
+    def rank(extent: Array) -> Array:
+        extent = xp.where(has_gaps(backend, A, size), xp.full_like(extent, theta), extent)
+        return backend.count_below(backend.constant(size, _thresholds, p, bits), extent)
 
     if largest <= small:
         return rank(size), xp.zeros_like(size), None, None
 
     powers = backend.powers(A, tau)  # the polynomial needs them anyway
-    alpha = power_bound(backend, powers, careful=largest == math.inf)
-    # Powers that vanish were formed exactly, and need no care.
-    suspect = (size > _FAR_FROM_NORMAL * alpha) & (alpha > 0)
-    delicate = backend.when(suspect, lambda mask: mask & cancels(backend, powers), suspect)
-    alpha = xp.where((alpha < size) & ~delicate, alpha, size)  # also where the powers overflowed
+    alpha, delicate = reach(backend, powers, size, careful=largest == math.inf)
     mu = -alpha if bordered else backend.real(backend.trace(A)) / A.shape[-1]
     excess = backend.larger(alpha / theta, (alpha - mu) / _CANCELLATION)
     scaling = xp.ceil(xp.log2(backend.at_least(excess, 1.0)))
 
     # Only the degrees above `small` are high enough for α to stand in for the norm.
-    reach = backend.larger(alpha * backend.exp2(-scaling), at_most(backend, size, 1.001 * small))
-    return rank(reach), scaling, powers, delicate
+    extent = backend.larger(alpha * backend.exp2(-scaling), at_most(backend, size, 1.001 * small))
+    return rank(extent), scaling, powers, delicate
 
 
 @lru_cache(maxsize=256)

@@ -1,0 +1,70 @@
+"""The finite-horizon Gramian of a linear system."""
+
+from typing import Any
+
+from phimat_backends import Array
+
+from . import _accept
+from ._kernel.gramian_operations import Gramian
+
+_GRAMIAN = Gramian()
+
+
+def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
+    """The integral of e^(sA)·Q·e^(sAᴴ) over s from 0 to t.
+
+    It is the covariance that dx = Ax·dt + dw gathers in the time t, if dw has the covariance
+    Q·dt: the process noise of a Kalman filter. With Q = BBᴴ it is the controllability Gramian.
+
+    Parameters
+    ----------
+    A : (..., n, n) array_like
+        The state matrix. It may be singular, unstable, stiff or complex.
+    Q : (..., n, n) array_like
+        Any matrix of that order. Its batch axes broadcast against those of A.
+    t : scalar or (...) array_like
+        The real horizon, which may be zero or negative. It broadcasts against the batch axes,
+        and takes the precision of A and Q.
+
+    Returns
+    -------
+    (..., n, n) array
+        Exactly Hermitian where Q is. All NaN where A, Q or t has a NaN or an infinity.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not square, `Q` has another order or the batch axes do not broadcast.
+    TypeError
+        If `t` is complex.
+
+    Examples
+    --------
+    >>> from phimat import gramian
+    >>> gramian([[0, 1], [0, 0]], [[0, 0], [0, 1]], 3.0)  # white noise in the acceleration
+    array([[9. , 4.5],
+           [4.5, 3. ]])
+    """
+    backend, (A, Q, times), dtype = _accept.arrays({"A": A, "Q": Q, "t": t}, weak=("t",))
+    shape = A.shape
+    _accept.square("A", shape)
+    if not isinstance(t, (int, float)) and backend.is_complex(times):
+        own, (t,), _ = _accept.arrays({"t": t})
+        if own.is_complex(t):
+            raise TypeError("t is complex but must be real; put a complex factor into A")
+
+    if shape == Q.shape and shape[:-2] == times.shape:
+        operands = A[None, ...], Q[None, ...], times[None, ..., None, None]
+    elif tuple(Q.shape[-2:]) != tuple(shape[-2:]):
+        raise ValueError(
+            f"Q has shape {tuple(Q.shape)} but A has shape {tuple(shape)}; "
+            "give Q the last two axes of A"
+        )
+    else:
+        batch = _accept.batch_shape({"A": shape[:-2], "Q": Q.shape[:-2], "t": times.shape})
+        A, Q, times = (
+            backend.xp.broadcast_to(x, (1, *batch, *x.shape[-2:]))
+            for x in (A, Q, times[..., None, None])
+        )
+        operands = A, Q, times
+    return backend.cast(backend.apply(_GRAMIAN, *operands)[0, ...], dtype)
