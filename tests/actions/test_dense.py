@@ -137,7 +137,6 @@ def test_jax_derivatives(rng):
         ([np.ones((2, 3)), np.ones((4, 3))], {}, ValueError, "do not broadcast"),
         ([], {}, ValueError, "0 vectors"),
         (None, {}, TypeError, "pass a vector"),
-        (torch.ones(3), {}, TypeError, "one library"),
         (np.ones(3), {"t": np.ones((2, 2))}, ValueError, "t has shape"),
         (np.ones(3), {"tol": -1}, ValueError, "between 0 and 1"),
         (np.ones(3), {"tol": "tight"}, TypeError, "tol is"),

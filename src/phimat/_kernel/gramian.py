@@ -12,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from phimat._tables.legendre import APPROXIMANT, coefficients
+from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Engine
 
 from .algorithm import spoil
@@ -35,7 +36,7 @@ class Integral(NamedTuple):
 def integrate(backend: Engine, A: Array, Q: Array, weight: Array | float = 1.0) -> Array:
     """G(A, Q) times a real weight. It is exactly Hermitian where Q is."""
     xp, plan = backend.xp, schedule(backend, A)
-    hermitian = xp.all(xp.equal(Q, dagger(backend, Q)), axis=(-2, -1), keepdims=True)
+    hermitian = xp.all(dagger(backend, Q) == Q, axis=(-2, -1), keepdims=True)
     Q, size = moderated(backend, Q)
     _, state = approximate(backend, scaled_powers(backend, plan), Q)
     G = backend.repeat(partial(step, backend), plan.scaling, plan.most, state, plan.care).G
@@ -87,9 +88,9 @@ def moderated(backend: Engine, Q: Array) -> tuple[Array, Array]:
     That leaves room for rounding errors below Q, and for growth above it. An infinity in Q
     becomes a NaN, which the products spread.
     """
-    xp = backend.xp
+    xp, tiny = backend.xp, 2.0 ** (2 - MAX_EXPONENT[backend.precision(Q)])
     peak = xp.max(xp.abs(Q), axis=(-2, -1), keepdims=True)
-    k = xp.floor(xp.log2(backend.at_least(peak, float(xp.finfo(peak.dtype).smallest_normal))) / 2)
+    k = xp.floor(xp.log2(backend.at_least(peak, tiny)) / 2)
     return Q * backend.exp2(-k), backend.exp2(k)
 
 
