@@ -1,5 +1,6 @@
 """Builds the tape machine where a compiler can. All else is in pyproject.toml."""
 
+import os
 import sysconfig
 from glob import glob
 
@@ -7,6 +8,8 @@ from setuptools import Extension, setup
 
 SOURCE = "backends/phimat_backends/_native/c"
 STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")  # free-threaded builds have none
+# Python's own -O3 and -g take twice as long to build, for no gain.
+OPTIMISATION = [] if "-O" in os.environ.get("CFLAGS", "") else ["-O2", "-g0"]
 
 machine = Extension(
     "phimat_backends._native._machine",
@@ -15,7 +18,8 @@ machine = Extension(
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
     # These follow the user's CFLAGS, and so undo a fast-math there.
     extra_compile_args=[
-        *("-std=gnu11", "-O2", "-g0", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast"),
+        *OPTIMISATION,
+        *("-std=gnu11", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast"),
         *("-ftree-vectorize", "-fvisibility=hidden", "-pthread"),
     ],
     extra_link_args=["-fno-fast-math", "-pthread"],
@@ -25,6 +29,7 @@ machine = Extension(
 )
 
 setup(
+    include_package_data=False,  # the C sources are for the sdist alone
     ext_modules=[machine],
     options={"bdist_wheel": {"py_limited_api": "cp311"} if STABLE_ABI else {}},
 )

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from phimat._gramian import gramian
+from phimat import gramian
 
 from .families import FAMILIES, gramians
 from .oracle import error, exact_gramian, one_norm, unit_roundoff

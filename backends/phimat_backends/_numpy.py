@@ -109,7 +109,7 @@ class NumPyBackend(SciPySparse, EagerBackend):
         return (np.ones(X.shape[-2], size.dtype) @ size).max(axis=-1)
 
     def frobenius_norm(self, X: Array) -> Array:
-        flat = X.reshape(*X.shape[:-2], -1)
+        flat = X.reshape(*X.shape[:-2], X.shape[-2] * X.shape[-1])
         return np.sqrt(np.vecdot(flat, flat).real)
 
 

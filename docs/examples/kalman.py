@@ -6,8 +6,7 @@ The model is a damped oscillator, x″ + γx′ + ω²x = u + σ·(white noise),
 import torch
 from matplotlib.figure import Figure
 
-from phimat import discretize
-from phimat._gramian import gramian
+from phimat import discretize, gramian
 
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)

@@ -4,21 +4,24 @@ The method is the scaling and recovering algorithm of Al-Mohy and Liu, arXiv:250
 """
 
 from ._action import phi_multiply
+from ._config import __version__ as __version__
+from ._config import show_config
 from ._discretize import discretize
 from ._elementwise import phi_elementwise
+from ._gramian import gramian
 from ._matrix import Plan, expm, phi, plan
 from ._sensitivity import phi_cond, phi_frechet
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Plan",
     "discretize",
     "expm",
+    "gramian",
     "phi",
     "phi_cond",
     "phi_elementwise",
     "phi_frechet",
     "phi_multiply",
     "plan",
+    "show_config",
 ]

@@ -13,7 +13,7 @@ from bench.counting import Meter
 from bench.families import FAMILIES, gramians
 from bench.oracle import error, exact_gramian, one_norm, phis, unit_roundoff
 from cases import awkward, like
-from phimat._gramian import gramian
+from phimat import gramian
 
 U = 2.0**-53
 

@@ -44,7 +44,10 @@ class Arithmetic:
     # Tuning: dtypes and entries
 
     def cast(self, x: Array, dtype: Any) -> Array:
-        return x if x.dtype == dtype else self.xp.astype(x, dtype)
+        if x.dtype == dtype:
+            return x
+        with np.errstate(all="ignore"):  # for the libraries that round with NumPy
+            return self.xp.astype(x, dtype)
 
     def is_complex(self, x: Array) -> bool:
         return x.dtype in (self.xp.complex64, self.xp.complex128)

@@ -45,7 +45,8 @@ class Intake(Arithmetic):
 
     def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
         """A number, a list of them or a NumPy array, on the device of `like`."""
-        return self.xp.asarray(values, dtype=dtype, device=self.device(like))
+        with np.errstate(all="ignore"):  # as in `cast`
+            return self.xp.asarray(values, dtype=dtype, device=self.device(like))
 
     # Tuning
 

@@ -108,4 +108,4 @@ def _host_constant(dtype: Any, table: Callable[..., Any], args: tuple[Hashable, 
 
 JAX = JaxBackend(jnp)
 
-rules.register(partial(Backend.apply, JAX))
+rules.register(lambda _: partial(Backend.apply, JAX))

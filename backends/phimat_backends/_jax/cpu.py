@@ -2,15 +2,16 @@
 
 import math
 from functools import partial, reduce
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
 from phimat_backends._interface import Backend
-from phimat_backends._interface.aliases import Array, Arrays
+from phimat_backends._interface.aliases import Apply, Array, Arrays
 from phimat_backends._interface.operation import Operation
 
-from . import rules
+from . import machine, private, rules
 from .arrays import JaxBackend, weighted_sum
 
 _TINY, _SMALL = 7, 16  # the orders up to which sums and products are written out
@@ -68,8 +69,19 @@ class JaxChunkedBackend(JaxCpuBackend):
         return result.reshape(operation.shape(*[x.shape for x in operands]))
 
 
-rules.register(
-    partial(Backend.apply, JaxCpuBackend(jnp)),
-    platform="cpu",
-    unsharded=partial(Backend.apply, JaxChunkedBackend(jnp)),
-)
+_sharded = partial(Backend.apply, JaxCpuBackend(jnp))
+_chunked = partial(Backend.apply, JaxChunkedBackend(jnp))
+
+
+def _replayed(operation: Operation, *operands: Array) -> Array:
+    result = machine.replay(operation, *operands)
+    return _chunked(operation, *operands) if result is None else result
+
+
+def _choose(context: Any) -> Apply:
+    if not private.is_for_one_device(context):
+        return _sharded
+    return _chunked if private.may_be_exported(context) else _replayed  # which needs phimat to run
+
+
+rules.register(_choose, platform="cpu")

@@ -29,3 +29,9 @@ def is_for_one_device(context: Any) -> bool:
     """Whether a program that is being lowered is known to be unsharded."""
     axes = getattr(getattr(context, "module_context", None), "axis_context", None)
     return getattr(axes, "num_devices", None) == 1
+
+
+def may_be_exported(context: Any) -> bool:
+    """Whether a program that is being lowered may be meant for another process."""
+    parameters = getattr(getattr(context, "module_context", None), "lowering_parameters", None)
+    return getattr(parameters, "for_export", True)

@@ -23,14 +23,11 @@ from . import private
 _primitive = Primitive("phimat")
 
 
-def register(run: Apply, platform: str | None = None, unsharded: Apply | None = None) -> None:
-    """Lower the primitive to `run`; or to `unsharded`, if given, in a program for one device."""
+def register(choose: Callable[[Any], Apply], platform: str | None = None) -> None:
+    """Lower the primitive to the function that `choose` gives for the lowering's context."""
 
     def lowering(context: Any, *operands: Any, operation: Operation) -> Any:
-        alone = private.is_for_one_device(context)
-        compute = partial(
-            _on_any_mesh, partial(unsharded if alone and unsharded else run, operation)
-        )
+        compute = partial(_on_any_mesh, partial(choose(context), operation))
         return mlir.lower_fun(compute, multiple_results=False)(context, *operands)
 
     mlir.register_lowering(_primitive, lowering, platform)

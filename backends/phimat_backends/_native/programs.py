@@ -25,7 +25,7 @@ class Launch(NamedTuple):
 @lru_cache(maxsize=KEPT)
 def prepare(variant: str, operation: Operation, dtype: Any, *shapes: Shape) -> Launch | None:
     """How to run an operation on operands of these shapes; None if the machine should not."""
-    shape, members = operation.shape(*shapes), math.prod(shapes[0][1:-2])
+    shape, members = tuple(operation.shape(*shapes)), math.prod(shapes[0][1:-2])
     extents = tuple([(x[0], x[-2], x[-1]) for x in shapes])
     order = max([n for x in (shape, *shapes) for n in x[-2:]])
     if any(0 in x for x in (shape, *shapes)) or len(shapes) >= MOST_BUFFERS:

@@ -9,14 +9,14 @@ import torch
 from array_api_compat import torch as xp
 
 from phimat_backends._eager import EagerBackend
-from phimat_backends._interface.aliases import Array
+from phimat_backends._interface.aliases import Array, Arrays
 from phimat_backends._interface.operation import Operation
 from phimat_backends._shared import on_stream
 
-from . import rules
+from . import machine, rules
 from .precision import FullPrecision
 from .sparse import TorchSparse
-from .tracking import has_derivative, is_transformed, may_keep
+from .tracking import has_derivative, is_plain, is_transformed, may_keep
 
 _BATCHED_SOLVE_UP_TO = 128
 _SINGLE_MAX = 3e38  # `full` raises where it would overflow
@@ -73,6 +73,9 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
 
     def on_host(self, x: Array) -> bool:
         return x.is_cpu
+
+    def replay(self, operation: Operation, operands: Arrays) -> Array | None:
+        return machine.replay(operation, operands) if self.on_host(operands[0]) else None
 
     def contiguous(self, x: Array) -> Array:
         return x.resolve_conj().resolve_neg().contiguous()
@@ -143,6 +146,13 @@ class TorchBackend(PlainTorchBackend):
 
             return apply_in_graph(operation.key(), *operands)
         return rules.apply(operation, *operands)
+
+    def replay(self, operation: Operation, operands: Arrays) -> Array | None:
+        if torch.compiler.is_compiling() or any(
+            not is_plain(x) or has_derivative(x) for x in operands
+        ):
+            return None
+        return _PLAIN.replay(operation, operands)
 
     def is_tracked(self, x: Array) -> bool:
         return is_transformed(x) or has_derivative(x)

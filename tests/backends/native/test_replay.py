@@ -57,6 +57,7 @@ def calls(rng, A):
     yield lambda: phimat.phi_elementwise(A, k)[..., None, :]
     yield lambda: phimat.discretize(A, E[:, :2], 0.5)[1]
     if A.shape[-1] < 20:
+        yield lambda: phimat.gramian(A, E, 0.25)
         yield lambda: phimat.phi_frechet(A, E, k)
         yield lambda: NUMPY.apply(Phi(tuple(k), summed=True), A[None], G)
         yield lambda: NUMPY.apply(Phi(tuple(k)), A[None], G[:1], G[-1:])

@@ -7,8 +7,7 @@
 #define PRAGMA(text) _Pragma(#text)
 #define EXPANDED_PRAGMA(text) PRAGMA(text)
 #if defined(TARGET) && defined(__clang__)
-EXPANDED_PRAGMA(clang attribute push(__attribute__((target(TARGET), min_vector_width(BYTES * 8))),
-                                     apply_to = function))
+EXPANDED_PRAGMA(clang attribute push(__attribute__((target(TARGET))), apply_to = function))
 #elif defined(TARGET)
 EXPANDED_PRAGMA(GCC target(TARGET))
 #endif
