@@ -150,6 +150,10 @@ def batch_shape(shapes: dict[str, Shape]) -> Shape:
 
 def indices(k: Any) -> tuple[tuple[int, ...], bool]:
     """The indices asked for, and whether `k` was a lone integer."""
+    if type(k) is int and 0 <= k <= MAX_INDEX:
+        return (k,), True
+    if type(k) is range and 0 <= k.start <= k.stop <= MAX_INDEX:
+        return tuple(k), False
     if isinstance(k, (range, list, tuple)) or getattr(k, "ndim", 0) > 0:
         return tuple([index("each index in k", j) for j in k]), False
     return (index("k", k, ", or a sequence of them"),), True
@@ -177,7 +181,8 @@ def option(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 
 def method(value: Any) -> None:
-    option("method", value, METHODS)
+    if type(value) is not str or value not in METHODS:
+        option("method", value, METHODS)
 
 
 def dense(name: str, x: Any) -> Array:

@@ -100,6 +100,7 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
             return torch.stack([self.solve(x, y) for x, y in zip(X, Y, strict=True)])
         if X.is_mps and X.is_complex():  # MPS factorises real matrices only
             return self._solve_in_parts(X, Y)
+        X = X.mT.contiguous().mT  # PyTorch 2.8 would factorise the transpose, and pivot by columns
         return torch.linalg.solve_ex(X, Y).result.contiguous()  # `solve` would read the device
 
     def _solve_in_parts(self, X: Array, Y: Array) -> Array:
