@@ -12,6 +12,7 @@ from numpy import ndarray
 import phimat
 from bench.report import progress, table
 from phimat._kernel import algorithm
+from phimat_backends._native import settings
 
 from .accuracy import P
 from .gallery import circul, triw, vand
@@ -41,6 +42,7 @@ def phase_times(A: ndarray, method: str) -> Counter[str]:
         return wrapper
 
     with ExitStack() as stack:
+        stack.enter_context(settings.use(None))  # a tape has no phases
         for phase, names in _STAGES.items():
             for name in names:
                 stack.enter_context(

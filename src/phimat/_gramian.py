@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from phimat_backends import Array
+import numpy as np
+
+from phimat_backends import NUMPY, Array
 
 from . import _accept
 from ._kernel.gramian_operations import Gramian
@@ -45,6 +47,12 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
     array([[9. , 4.5],
            [4.5, 3. ]])
     """
+    if type(A) is type(Q) is np.ndarray and isinstance(t, float) and A.ndim == 2:
+        # A filter makes this small call at every step, and it is mostly overhead.
+        _, M, dtype = _accept.matrices(A)
+        if M is A and A.dtype == Q.dtype and A.shape == Q.shape:
+            return NUMPY.apply(_GRAMIAN, A[None], Q[None], np.array(t, dtype, ndmin=3))[0]
+
     backend, (A, Q, times), dtype = _accept.arrays({"A": A, "Q": Q, "t": t}, weak=("t",))
     shape = A.shape
     _accept.square("A", shape)
