@@ -14,7 +14,7 @@ from phimat._tables.scaling import exponent, ldexp
 from phimat._tables.series import lift
 from phimat_backends import Array, Engine
 
-from .algorithm import spoil
+from .algorithm import recover, spoil
 from .derivatives import frechet, polynomial_derivative, prepare
 from .recover import SAFE_INDEX, Care, State, double, inverse_factorials
 
@@ -107,7 +107,7 @@ def _in_one_pass(
         return Weights(values, G0, higher, peaks)
 
     peaks = _shares(backend, values) if p > SAFE_INDEX else None
-    state = backend.repeat(step, s, plan.most, Weights(values, G0, weights, peaks), plan.care)
+    state = recover(backend, plan, step, Weights(values, G0, weights, peaks))
     H = state.zeroth
     if p:
         X, forcing = (

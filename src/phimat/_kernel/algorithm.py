@@ -1,15 +1,20 @@
 """The scaling and recovering algorithm: Algorithm 5.1 of Al-Mohy and Liu, arXiv:2506.01193."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any, TypeVar
 
 from phimat._tables.scaling import ldexp
 from phimat._tables.series import lift
 from phimat_backends import Array, Engine
 
-from .approximate import Approximant, approximant, descend
+from . import triangular
+from .approximate import approximant, descend
 from .planning import Schedule, scaled_powers, schedule
-from .recover import State, double, restore
+from .recover import Care, State, double
+
+Doubled = TypeVar("Doubled")  # a State, or a named tuple with one as its `values`
 
 
 def evaluate(backend: Engine, A: Array, indices: tuple[int, ...], method: str) -> list[Array]:
@@ -17,19 +22,35 @@ def evaluate(backend: Engine, A: Array, indices: tuple[int, ...], method: str) -
     p = max(indices)
     plan = schedule(backend, A, p, method)
     powers = scaled_powers(backend, plan)
-    state = start(backend, plan, approximant(backend, plan, powers, p), powers, p)
+    state = descend(backend, approximant(backend, plan, powers, p), powers, p)
     del powers
-    step = partial(double, backend, even=method != "pade")
-    state = backend.repeat(step, plan.scaling, plan.most, state, plan.care)
+    state = recover(backend, plan, partial(double, backend, even=method != "pade"), state)
     return select(backend, plan, indices, state.P, state.Phi)
 
 
-def start(backend: Engine, plan: Schedule, R: Approximant, powers: Array, p: int) -> State:
-    """The state before the first doubling, from the approximant R."""
-    state = descend(backend, R, powers, p)
-    if not (bands := plan.care.bands):
-        return state
-    return state._replace(P=restore(backend, state.P, bands, plan.scaling[..., None]))
+def recover(
+    backend: Engine, plan: Schedule, step: Callable[..., Doubled], state: Doubled
+) -> Doubled:
+    """The state after s doublings by `step`, with the triangular step before each and at the end.
+
+    That step is half of a compiler's work. So it appears once, in a loop of s + 1 turns.
+    """
+    if not plan.care.bands:
+        return backend.repeat(step, plan.scaling, plan.most, state, plan.care)
+
+    def turn(count: Array | int, state: Doubled, care: Care) -> Doubled:
+        level = count - 1
+        state = _restored(backend, state, care.bands, level)
+        return backend.when(level > 0, lambda state: step(level, state, care), state)
+
+    return backend.repeat(turn, plan.scaling + 1, plan.most + 1, state, plan.care)
+
+
+def _restored(backend: Engine, state: Any, bands: Any, level: Array | int) -> Any:
+    if not isinstance(state, State):
+        return state._replace(values=_restored(backend, state.values, bands, level))
+    restore = partial(triangular.restore, backend, bands=bands, level=level)
+    return state._replace(P=backend.when(bands.found, restore, state.P))
 
 
 def select(

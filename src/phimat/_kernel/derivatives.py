@@ -12,8 +12,8 @@ from phimat._tables.candidates import blocks
 from phimat._tables.scaling import exponent, ldexp
 from phimat_backends import Array, Arrays, Engine
 
-from .algorithm import select, start
-from .approximate import horner, unlift
+from .algorithm import recover, select
+from .approximate import descend, horner, unlift
 from .cancellation import product
 from .planning import Schedule, scaled_powers, schedule
 from .recover import Care, State, advance, double, products
@@ -58,7 +58,7 @@ def frechet(backend: Engine, A: Array, E: Array, indices: tuple[int, ...]) -> li
         L = product(backend, P, half, care.delicate) + product(backend, half, P, care.delicate)
         return Carried(double(backend, level, state.values, care), L, higher)
 
-    state = backend.repeat(step, plan.scaling, plan.most, Carried(values, L, higher), plan.care)
+    state = recover(backend, plan, step, Carried(values, L, higher))
     return [
         ldexp(backend, L, size) for L in select(backend, plan, indices, state.zeroth, state.higher)
     ]
@@ -85,7 +85,7 @@ def prepare(backend: Engine, A: Array, p: int) -> tuple[Schedule, Array, Arrays,
     plan = schedule(backend, A, p, "auto", highest=True)
     powers = scaled_powers(backend, plan)
     R = horner(backend, plan.candidate, powers, p)
-    return plan, powers, R.sums, start(backend, plan, R, powers, p)
+    return plan, powers, R.sums, descend(backend, R, powers, p)
 
 
 def polynomial_derivative(

@@ -13,7 +13,6 @@ import numpy as np
 from phimat._tables.series import lift, split
 from phimat_backends import Array, Engine
 
-from . import triangular
 from .cancellation import product
 from .triangular import Bands
 
@@ -56,7 +55,7 @@ def double(
         partial(_mend_diagonal, backend, P),
         State(product(backend, P, P, care.delicate), state.excess, None),
     )
-    return State(restore(backend, square, care.bands, level - 1), excess, Phi)
+    return State(square, excess, Phi)
 
 
 def advance(
@@ -94,13 +93,6 @@ def products(
     if p > 1:  # Ψ₁, Ψ₁, Ψ₂, Ψ₂, … and Φ₀, Φ₁, Φ₁, Φ₂, …
         upper, lower = twice(Psi, p), xp.concat([lower, twice(Phi, p - 1)], axis=-3)
     return product(backend, upper * weights, lower, care.delicate)
-
-
-def restore(backend: Engine, P: Array, bands: Bands | None, level: Array | int) -> Array:
-    """φ₀ after the triangular step, if any matrix takes it."""
-    if not bands:
-        return P
-    return backend.when(bands.found, lambda P: triangular.restore(backend, P, bands, level), P)
 
 
 def _mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:
