@@ -10,6 +10,7 @@ from . import _accept
 from ._kernel.gramian_operations import Gramian
 
 _GRAMIAN = Gramian()
+_FITS_ANY_DTYPE = 1e38  # NumPy warns when a larger number is cast to single precision
 
 
 def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
@@ -50,7 +51,7 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
     if type(A) is type(Q) is np.ndarray and isinstance(t, float) and A.ndim == 2:
         # A filter makes this small call at every step, and it is mostly overhead.
         _, M, dtype = _accept.matrices(A)
-        if M is A and A.dtype == Q.dtype and A.shape == Q.shape:
+        if M is A and A.dtype == Q.dtype and A.shape == Q.shape and abs(t) < _FITS_ANY_DTYPE:
             return NUMPY.apply(_GRAMIAN, A[None], Q[None], np.array(t, dtype, ndmin=3))[0]
 
     backend, (A, Q, times), dtype = _accept.arrays({"A": A, "Q": Q, "t": t}, weak=("t",))

@@ -93,6 +93,11 @@ def test_results_at_the_ends_of_the_range():
     )
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_time_beyond_single_precision():
+    assert np.isnan(gramian(*np.ones((2, 2, 2), "f"), 1e300)).all()
+
+
 def test_bad_members_spoil_only_themselves(lib, rng):
     A, t = awkward(), np.ones(11)
     Q = like(A, rng)
