@@ -12,8 +12,8 @@ EXPANDED_PRAGMA(clang attribute push(__attribute__((target(TARGET))), apply_to =
 EXPANDED_PRAGMA(GCC target(TARGET))
 #endif
 
-#ifdef __clang__
-#define UNROLLED(i, count) PRAGMA(clang loop unroll(full)) for (int i = 0; i < (count); i++)
+#ifdef __clang__ /* which needs no telling */
+#define UNROLLED(i, count) for (int i = 0; i < (count); i++)
 #else
 #define UNROLLED(i, count) PRAGMA(GCC unroll 16) for (int i = 0; i < (count); i++)
 #endif
