@@ -50,7 +50,7 @@ class Recorder(Engine):
     def usual_bounds(self, usual: Sequence[float], *arrays: Array) -> list[float]:
         found = self.bounds(*arrays)
         for i, x in enumerate(arrays[: max(len(arrays) - self.doubts, 0)]):
-            if x.block is not CONSTANTS:
+            if x.block is not CONSTANTS and usual[i] < math.inf:
                 self.tape.emit("GUARD", None, xp.any(~(x <= usual[i])))
                 found[i] = usual[i]
         return found

@@ -59,7 +59,8 @@ def schedule(backend: Engine, A: Array, p: int, method: str, highest: bool = Fal
 
     bands = triangular.find(backend, A) if maybe_triangular else None
     flags = [flag for flag in (bands and bands.found, delicate) if flag is not None]
-    most, top, *needed = backend.bounds(scaling, rank, *flags)
+    usual = [0 if x is delicate else math.inf for x in (scaling, rank, *flags)]
+    most, top, *needed = backend.usual_bounds(usual, scaling, rank, *flags)
     care = Care(
         bands if bands and needed[0] else None,
         delicate if delicate is not None and needed[-1] else None,

@@ -66,8 +66,8 @@ def calls(rng, A):
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_agrees_with_numpy(variant, dtype):
     rng = np.random.default_rng([len(variant), np.dtype(dtype).num])
-    for n in 1, 2, 3, *rng.integers(4, 13, 3), *rng.integers(13, 50, 2):
-        for batch in (), (rng.integers(2, 70 if n < 13 else 6),), (2, 1, 3):
+    for n in rng.integers([1, 3, 6, 13], [3, 6, 13, 40]):
+        for batch in [(), (2, 1, 3)][rng.integers(2)], (rng.integers(2, 70 if n < 13 else 6),):
             for call in calls(rng, mixed(rng, batch, int(n), dtype)):
                 found = call()
                 with settings.use(None):

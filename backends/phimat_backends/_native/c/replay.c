@@ -9,9 +9,10 @@ INLINE double lane(ptrdiff_t real, const char *x, int l) {
 }
 
 INLINE bool any(ptrdiff_t real, const char *x, int lanes) {
+    int count = 0;
     for (int l = 0; l < lanes; l++)
-        if (lane(real, x, l) != 0) return true;
-    return false;
+        count += real == sizeof(float) ? ((const float *)x)[l] != 0 : ((const double *)x)[l] != 0;
+    return count;
 }
 
 INLINE int turns(ptrdiff_t real, const char *x, int lanes) {
