@@ -1,10 +1,13 @@
-"""Accepting a sparse matrix, a LinearOperator or a function as the map v ↦ Av."""
+"""Accepting a sparse matrix, a LinearOperator or a function."""
 
 from typing import Any
 
-from phimat_backends import Array, Backend, Operator, Shape, find
+import numpy as np
+
+from phimat_backends import Array, Backend, Shape, find
 
 from . import _accept
+from ._actions.operands import Products, Triplets
 
 
 def is_operator(A: Any) -> bool:
@@ -12,22 +15,36 @@ def is_operator(A: Any) -> bool:
     return backend.is_sparse(A) if backend else callable(A) or hasattr(A, "matvec")
 
 
-def accept(A: Any, named: dict[str, Any]) -> tuple[Operator, Shape, _accept.Accepted]:
-    """The map, its shape, and the other arguments in the precision that they share with it."""
+def is_tracked(backend: Backend, *arrays: Array) -> bool:
+    """Whether the call is traced or differentiated. Constants may show it only in arithmetic."""
+    return any(map(backend.is_tracked, arrays)) or backend.is_tracked(arrays[-1] * 1.0)
+
+
+def accept(A: Any, named: dict[str, Any]) -> tuple[Triplets | Products, Shape, _accept.Accepted]:
+    """A, its shape, and the other arguments in the precision that they share with it."""
     if hasattr(A, "shape"):
         _accept.square("A", A.shape)
         if len(A.shape) > 2:
             raise ValueError(f"A has shape {tuple(A.shape)}; pass one sparse matrix at a time")
 
     if owner := find(A):
-        _refuse_tracing(owner, A)
-        backend, (like, *others), dtype = _accept.arrays({"A": owner.entries(A), **named}, ("t",))
-        _refuse_tracing(backend, like, *others, others[-1] * 1.0)
-        matrix = backend.sparse(A, like.dtype)
-        return (lambda v: matrix @ v), A.shape, _accept.Accepted(backend, others, dtype)
+        rows, columns, values = owner.triplets(A)
+        backend, arrays, dtype = _accept.arrays({"A": values, **named}, ("t",))
+        _same_library("A", owner, backend)
+        values, *others = arrays
+        with backend.context(values):
+            tracked = is_tracked(backend, rows, columns, *arrays)
+        matrix = Triplets(A.shape[0], rows, columns, values, tracked)
+        return matrix, A.shape, _accept.Accepted(backend, others, dtype)
 
-    function = getattr(A, "matvec", A)
     backend, others, dtype = _accept.arrays(named, ("t",))
+    errors = np.geterr()
+
+    def function(v: Array) -> Array:
+        # Of the adapter's context only full precision stays, without which no tol could be met.
+        with np.errstate(**errors):
+            return getattr(A, "matvec", A)(v)
+
     first = others[0]
     if hasattr(A, "shape"):
         n = A.shape[-1]
@@ -45,19 +62,28 @@ def accept(A: Any, named: dict[str, Any]) -> tuple[Operator, Shape, _accept.Acce
             f"A(v) gave a {type(image).__name__} of shape {tuple(getattr(image, 'shape', ()))} "
             f"for v of shape ({n},); return an array of v's shape"
         )
+    _same_library("A(v)", find(image) or backend, backend)
     _, promoted, wider = _accept.arrays({**named, "A(v)": image}, ("t",))
     _refuse_tracing(backend, *promoted)
     if image.dtype != first.dtype:
         others, dtype = promoted[:-1], wider
     working = others[0].dtype
-    accepted = _accept.Accepted(backend, others, dtype)
-    return (lambda v: backend.cast(function(v), working)), (n, n), accepted
+    products = Products(n, lambda v: backend.cast(function(v), working))
+    return products, (n, n), _accept.Accepted(backend, others, dtype)
+
+
+def _same_library(name: str, owner: Backend, backend: Backend) -> None:
+    if owner is not backend:
+        raise TypeError(
+            f"{name} is a {owner.name} array but w or t is a {backend.name} array; "
+            "convert them to one library"
+        )
 
 
 def _refuse_tracing(backend: Backend, *arrays: Array) -> None:
     if any(backend.is_tracked(x) for x in arrays):
         raise TypeError(
-            "phi_multiply with a sparse matrix or an operator takes adaptive Krylov steps, which "
-            "cannot be traced or differentiated; pass a dense A, or call it on concrete arrays "
-            "outside jit, vmap and gradient tracking"
+            "phi_multiply with a function or a LinearOperator cannot be traced or differentiated; "
+            "pass A as a dense or sparse matrix, or call it on concrete arrays outside jit, vmap "
+            "and gradient tracking"
         )

@@ -6,7 +6,10 @@ from typing import Any
 from phimat_backends import Array, Shape
 
 from . import _accept, _accept_operator
-from ._actions import dense
+from ._actions import concrete, dense
+from ._actions.report import warn
+
+_FEW = 12  # more forcing terms than this are rarely meant
 
 
 def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> Array:
@@ -17,31 +20,36 @@ def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> A
     Parameters
     ----------
     A : (..., n, n) array_like, or (n, n) sparse matrix, LinearOperator or function
-        A dense matrix or batch is scaled and squared. The others take adaptive Krylov steps,
-        which need only products v ↦ Av, with v of shape (n,) in the library of `w`.
+        The method is chosen by its estimated cost. A function gets v of shape (n,) in the
+        library of `w`, and returns Av.
     w : sequence of (..., n) array_like, or (p + 1, ..., n) array, or (n,) array
         The vectors w[0], …, w[p], with None for a zero. A lone vector is w[0]. Their batch
-        axes broadcast with each other and with those of `A`.
+        axes broadcast with each other and with those of `A`. Columns (n, 1) give a column.
     t : scalar or (T,) array_like
         The times, real or complex, in any order. They take the precision of `A` and `w`.
     tol : float, optional
-        The relative error in the 2-norm that the Krylov steps aim below. The default, and
-        what a dense `A` always gets, is the working precision.
+        The result's relative error in the 2-norm is at most 2·tol. The default, and what a
+        dense `A` always gets, is near what the problem's conditioning allows.
 
     Returns
     -------
     (..., n) array, or (T, ..., n) for an array of times
 
+    Warns
+    -----
+    RuntimeWarning
+        If the estimated error is above 2·tol; or by default, above half the working digits.
+
     Raises
     ------
     ValueError
-        If the shapes do not fit, or the Krylov steps meet a NaN or an infinity.
+        If the shapes do not fit. If `A` is not dense, also for a NaN or an infinity.
     OverflowError
-        If the solution overflows during the Krylov steps.
+        If `A` is not dense and the solution overflows.
     RuntimeError
-        If the Krylov steps would number more than 20,000.
+        If no method can solve the problem in reasonable time.
     TypeError
-        If the Krylov steps are traced or differentiated. That needs a dense `A`.
+        If `A` is a function or LinearOperator, and the call is traced or differentiated.
 
     Examples
     --------
@@ -55,45 +63,82 @@ def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> A
     array([1., 6.])
     """
     _check_tolerance(tol)
-    given = _vectors(w)
+    given, is_column = _vectors(w, _order(A))
+    u = action(A, given, t, tol)
+    return u[..., None] if is_column else u
+
+
+def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
+    """`phi_multiply`, for the w[j] that are given."""
     named = {**{f"w[{j}]": v for j, v in given.items()}, "t": t}
-    if is_dense := not _accept_operator.is_operator(A):
-        backend, (A, *vectors, t), dtype = _accept.arrays({"A": A, **named}, weak=("t",))
-        _accept.square("A", A.shape)
-        shape = A.shape
-    else:
+    if is_operator := _accept_operator.is_operator(A):
         A, shape, (backend, (*vectors, t), dtype) = _accept_operator.accept(A, named)
+    else:
+        backend, (A, *vectors, t), dtype = _accept.arrays({"A": A, **named}, weak=("t",))
+        _accept.square("A", shape := A.shape)
 
     terms = dict(zip(given, vectors, strict=True))
     batch = _batch_shape(shape, terms, t)
     times = t if t.ndim else t[None]
     size = (times.shape[0], *batch, shape[-1])
     with backend.context(t):
-        if not terms or (0 in size and not is_dense):
-            result = backend.xp.zeros(size, dtype=t.dtype, device=backend.device(t))
-        elif is_dense:
-            result = dense.act(backend, A, terms, times, batch)
+        if not terms or (0 in size and is_operator):
+            u = backend.xp.zeros(size, dtype=t.dtype, device=backend.device(t))
+        elif is_operator:
+            from ._actions import operators  # slow to import, which dense work need not pay
+
+            u = operators.act(backend, A, terms, times, batch, tol)
+        elif A.ndim > 2 or 0 in size or _accept_operator.is_tracked(backend, A, *vectors, t):
+            u = dense.act(backend, A, terms, times, batch)
         else:
-            from ._actions import krylov  # slow to import, which dense work need not pay
-
-            result = krylov.act(backend, A, terms, times, batch, tol or 0.0)
-        return backend.cast(result if t.ndim else result[0, ...], dtype)
+            u = concrete.act(backend, A, terms, times, batch)
+        return backend.cast(u if t.ndim else u[0, ...], dtype)
 
 
-def _vectors(w: Any) -> dict[int, Any]:
-    """The w[j] that are given, by j."""
+def _order(A: Any) -> int | None:
+    """n, unless A is a plain function."""
+    shape = getattr(A, "shape", None)
+    if shape is None and isinstance(A, (list, tuple)):
+        return len(A[0]) if A and hasattr(A[0], "__len__") else None
+    return shape[-1] if shape else None
+
+
+def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
+    """The w[j] that are given, by j, and whether they came as (n, 1) columns."""
     if isinstance(w, (list, tuple)):
         entries = [w] if w and all(isinstance(x, numbers.Number) for x in w) else w
     elif getattr(w, "ndim", 0) > 0:
+        is_sparse = _accept_operator.is_operator(w)
         w = _accept.dense("w", w)
-        entries = [w] if w.ndim == 1 else [w[j, ...] for j in range(w.shape[0])]
+        entries = [w] if w.ndim == 1 or _is_column(w, n) else [w[j, ...] for j in range(w.shape[0])]
+        if len(entries) > 1 and w.ndim == 2 and (is_sparse or w.shape[0] == w.shape[1] > _FEW):
+            _warn_of_rows(w.shape)
     else:
         raise TypeError(f"w is {w!r}; pass a vector, or a list or array of vectors w[0], …, w[p]")
     if not 0 < len(entries) <= _accept.MAX_INDEX + 1:
         raise ValueError(
-            f"w has {len(entries)} vectors; pass w[0], …, w[p] with p from 0 to {_accept.MAX_INDEX}"
+            f"w has {len(entries)} vectors; pass w[0], …, w[p] with p from 0 to "
+            f"{_accept.MAX_INDEX}, or for the columns of a matrix call expm_multiply(t * A, w)"
         )
-    return {j: v for j, v in enumerate(entries) if v is not None}
+    given = {j: v for j, v in enumerate(entries) if v is not None}
+    if given and all(_is_column(v, n) for v in given.values()):
+        return {j: _accept.dense(f"w[{j}]", v)[:, 0] for j, v in given.items()}, True
+    return given, False
+
+
+def _is_column(v: Any, n: int | None) -> bool:
+    """Whether v is (n, 1), and cannot be meant as several vectors of length 1."""
+    shape = tuple(getattr(v, "shape", ()))
+    return shape[1:] == (1,) and (shape[0] > _FEW if n is None else shape[0] == n > 1)
+
+
+def _warn_of_rows(shape: Shape) -> None:
+    warn(
+        f"w has shape {tuple(shape)}, so its rows are taken as w[0], …, w[{shape[0] - 1}]. For the "
+        "exponential's action on its columns call expm_multiply(t * A, w); if the rows are meant, "
+        "pass them as a list",
+        UserWarning,
+    )
 
 
 def _batch_shape(shape: Shape, terms: dict[int, Array], t: Array) -> Shape:

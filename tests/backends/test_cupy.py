@@ -56,7 +56,7 @@ def test_sparse_matrices_and_arrays(rng, form, kind):
     X = LIB.array(A)
     with X.device:
         S = getattr(sparse, f"{form}_{kind}")(X)
-        u = phi_multiply(S, w, 0.5)
+    u = phi_multiply(S, w, 0.5)
     F = expm(S)
     assert F.device == u.device == X.device
     assert error(F.get(), phis(A, 0)[0]) < 1e-14

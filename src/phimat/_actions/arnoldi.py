@@ -4,9 +4,7 @@ import numpy as np
 
 from phimat_backends import Array, Backend, Operator
 
-NOT_FINITE = (
-    "a product with t·A gave NaN or an infinity; check that A is finite and t·A not too large"
-)
+from .problem import NOT_FINITE
 
 
 class Arnoldi:
@@ -21,8 +19,11 @@ class Arnoldi:
         self.V = backend.xp.zeros((most + 1, length), dtype=like.dtype, device=backend.device(like))
         self.limits = np.finfo(np.float32 if backend.precision(like) == 24 else np.float64)
 
-    def start(self, M: Operator, v: Array) -> None:
-        """Begin with the unit vector v."""
+    def start(self, M: Operator, v: Array, gain: float) -> None:
+        """Begin with the unit vector v. M multiplies lengths by roughly `gain`."""
+        self.unit = (
+            gain if gain > float(self.limits.max) ** 0.25 else 0
+        )  # lest the squares overflow
         self.M, self.last, self.size, self.closed = M, v, 0, False
         self.V = self.backend.set_row(self.V, 0, v)
         self.H = np.zeros((self.most + 1,) * 2, complex if self.backend.is_complex(v) else float)
@@ -61,7 +62,10 @@ class Arnoldi:
         if not self.short:  # classical Gram–Schmidt needs a second pass
             again = self._project(rows, z)
             z, weights = z - again @ rows, weights + again
-        length = backend.frobenius_norm(z[None, :])
+        if self.unit:
+            length = backend.frobenius_norm(z[None, :] / self.unit) * self.unit
+        else:
+            length = backend.frobenius_norm(z[None, :])
         self.last = z * (1 / backend.at_least(length, float(self.limits.tiny)))
         self.V = backend.set_row(self.V, k + 1, self.last)
         return weights, backend.cast(length, z.dtype)[None]
@@ -74,6 +78,9 @@ class Arnoldi:
         k = self.size
         low = max(k - 1, 0) if self.short else 0
         self.H[low : k + 1, k] = weights[: k + 1 - low]
-        self.closed = length <= self.limits.eps * np.abs(weights).max()
+        # Beside one huge weight any length looks small, so the space closes only when exhausted.
+        self.closed = float(length) <= float(self.limits.tiny) or (
+            k + 1 == self.V.shape[1] and not self.short
+        )
         self.H[k + 1, k] = 0 if self.closed else length
         self.size += 1

@@ -1,78 +1,114 @@
-"""The action for an operator: the batch, the directions of time, and what kind of sweep."""
+"""The route that needs only v ↦ Av: Krylov steps, one vector at a time.
+
+A residual bounds the error only as far as the exponential does not magnify it, and products alone
+cannot tell how far that is. So unless A is Hermitian or tA is small, the sweep is repeated more
+finely until two results agree.
+"""
 
 import math
-from functools import cache, partial
-from itertools import product
 
 import numpy as np
 
-from phimat_backends import Array, Backend, Operator, Shape
+from phimat_backends import Array
 
-from . import dense
-from .arnoldi import NOT_FINITE
-from .sweep import OVERFLOW, Problem, Sweep, finite
+from . import costs
+from .problem import NOT_FINITE, Attempt, Budget, Problem, norms, worst
+from .sweep import Operand, Sweep
 
-_DENSE_UP_TO = 128  # the identity is then no larger than a Krylov basis, and serves any ‖tA‖
-_VERY_STIFF = 1e4
-
-
-def act(
-    backend: Backend, A: Operator, terms: dict[int, Array], t: Array, batch: Shape, tol: float
-) -> Array:
-    """Σⱼ tʲφⱼ(tA)·terms[j], of shape (times, *batch, n)."""
-    xp, times, like = backend.xp, backend.to_host(t), terms[max(terms)]
-    for name, x in [("t", t), *((f"w[{j}]", v) for j, v in terms.items())]:
-        finite(backend, x, ValueError(f"{name} holds NaN or an infinity; make it finite"))
-    if (n := like.shape[-1]) <= _DENSE_UP_TO:
-        eye = backend.eye(like)
-        M = xp.stack([A(eye[i, :]) * 1.0 for i in range(n)], axis=1)
-        M = finite(backend, M, ValueError(NOT_FINITE))
-        u = dense.act(backend, M, terms, t, batch)
-        return finite(backend, u, OverflowError(OVERFLOW))
-
-    rays: dict[complex, list[int]] = {}  # one sweep serves all the times in one direction
-    for i in np.argsort(np.abs(times), kind="stable"):
-        if times[i]:
-            rays.setdefault(np.sign(times[i]), []).append(i)
-
-    pose = cache(partial(_pose, backend, A, like, tol))  # once a ray, for the whole batch
-    results = []
-    for member in product(*map(range, batch)):
-        w = {j: xp.broadcast_to(v, (*batch, n))[(*member, ...)] for j, v in terms.items()}
-        at = [w[0] if 0 in w else xp.zeros_like(w[max(w)])] * len(times)
-        w = {j: v for j, v in w.items() if xp.any(v != 0)}
-        for ray in rays.values() if w else ():
-            end = times[ray[-1]].item()
-            for i, u in zip(ray, _solve(pose(end), w, np.abs(times[ray]) / abs(end)), strict=True):
-                at[i] = u
-        results.append(xp.stack(at))
-    return xp.reshape(xp.stack(results, axis=1), (len(times), *batch, n))
+WORTH_TRYING = 30  # with fewer products than this, a sweep seldom finishes
+_FINER = 1e-3  # the tolerance of a sweep over that of the one before
+_VERY_STIFF = 1e4  # the ‖tA‖ above which forcing terms are first tried one at a time
+_OTHER_ROUNDING = 0.8173  # each sweep scales the data by this once more, and so rounds otherwise
+_SMALL_WORK = 25 * costs.CALL  # each product's share of the small exponentials
+_TYPICAL_BASIS = 25  # the vectors that a new one is made orthogonal to, on average
 
 
-def _solve(problem: Problem, w: dict[int, Array], stops: Array) -> list[Array]:
-    if problem.gain > _VERY_STIFF and len(w) > 1:
+def product_cost(problem: Problem) -> float:
+    """For each column one product, and making it orthogonal to the basis."""
+    n, columns = problem.start.shape
+    orthogonal = costs.passes(10, n) + _SMALL_WORK + costs.STREAM * n * _TYPICAL_BASIS
+    return columns * (problem.A.product_cost(1) + orthogonal)
+
+
+def solve(short: bool | None, problem: Problem, budget: Budget, again: bool) -> Attempt:
+    """`short` says whether tA is a multiple of a Hermitian matrix, if that is known."""
+    operand, columns = _probe(problem, short), range(problem.start.shape[1])
+    attempts = [_verified(problem.columns(k, k + 1), operand, budget) for k in columns]
+    u = problem.backend.xp.concat([attempt.u for attempt in attempts], axis=-1)
+    return Attempt(u, max(attempt.error for attempt in attempts), measured=True)
+
+
+def _verified(problem: Problem, operand: Operand, budget: Budget) -> Attempt:
+    goal, tol, scale = problem.goal, problem.goal.aim, 1.0
+    attempt = _sweep(problem, operand, tol, budget)
+    while attempt.error > goal.enough:
+        last, finest = attempt, tol <= problem.eps
+        tol, scale = tol * _FINER, scale * _OTHER_ROUNDING
+        scaled = problem._replace(start=problem.start * scale, forcing=problem.forcing * scale)
+        attempt = _sweep(scaled, operand, tol, budget)
+        u = attempt.u * (1 / scale)
+        attempt = Attempt(u, min(attempt.error, 2 * problem.error(u - last.u, u)))
+        if finest:
+            break
+    return attempt
+
+
+def _sweep(problem: Problem, operand: Operand, tol: float, budget: Budget) -> Attempt:
+    xp, each = problem.backend.xp, product_cost(problem)
+    present = [i for i in range(problem.p) if xp.any(problem.forcing[i, ...] != 0)]
+    free = bool(xp.any(problem.start != 0))
+    if not present and not free:
+        return Attempt(xp.stack([problem.start] * len(problem.stops)), 0.0)
+    if operand.gain > _VERY_STIFF and len(present) + free > 1:
         # A lone forcing term keeps the monomials apart from u in the basis. So its first step
         # may be of any length, where rounding limits the steps of a mixture.
-        parts = []
-        for j in sorted(w, reverse=True):
-            sweep = Sweep(problem, {j: w[j]})
-            parts.append(list(sweep.run(stops, once=j > 0)))
-            if len(parts[-1]) < len(stops):
+        parts: list[Array] = []
+        noise = 0.0
+        for part in _parts(problem, present, free):
+            sweep = Sweep(part, operand, tol, budget, each)
+            if (u := sweep.run(once=part.p > 0)) is None:
                 break
+            parts, noise = [*parts, u], noise + sweep.noise_at_stops()
         else:
-            return [sum(at[1:], at[0]) for at in zip(*parts, strict=True)]
-        del sweep, parts
-    return list(Sweep(problem, w).run(stops))
+            return _attempt(problem, sum(parts[1:], parts[0]), noise)
+    sweep = Sweep(
+        problem._replace(forcing=problem.forcing[min(present, default=problem.p) :, ...]),
+        operand,
+        tol,
+        budget,
+        each,
+    )
+    return _attempt(problem, sweep.run(), sweep.noise_at_stops())
 
 
-def _pose(backend: Backend, A: Operator, like: Array, tol: float, t: complex) -> Problem:
+def _parts(problem: Problem, present: list[int], free: bool) -> list[Problem]:
+    """The problems of each forcing term alone, and of the start alone."""
+    xp, C = problem.backend.xp, problem.forcing
+    rest = xp.zeros_like(problem.start)
+    alone = [xp.stack([C[i, ...], *[rest] * (problem.p - 1 - i)]) for i in present]
+    parts = [problem._replace(start=rest, forcing=forcing) for forcing in alone]
+    return parts + [problem._replace(forcing=C[:0, ...])] * free
+
+
+def _attempt(problem: Problem, u: Array, noise: Array) -> Attempt:
+    if problem.units is not None:
+        noise = noise * float(problem.backend.xp.max(problem.units))
+    return Attempt(u, worst(noise[:, None], problem.sizes(u)))
+
+
+def _probe(problem: Problem, short: bool | None) -> Operand:
     """Learn from two products how large tA is, and whether it is a multiple of a Hermitian one."""
-    xp, n = backend.xp, like.shape[-1]
-    X = backend.from_host(np.random.default_rng(0).random((2, n)) - 0.5, like.dtype, like)
-    Y = xp.stack([t * A(X[0, :]), t * A(X[1, :])])
-    gain = float(backend.frobenius_norm(Y) / backend.frobenius_norm(X))
+    backend, xp, n = problem.backend, problem.backend.xp, problem.start.shape[0]
+    product = problem.A.affine(backend, problem.start, problem.t, 0.0)
+    X = problem.upload(np.random.default_rng(0).random((2, n, 1)) - 0.5)
+    Y = xp.stack([product(X[0, ...]), product(X[1, ...])])
+    gain = float(norms(backend, Y).max() / norms(backend, X).min())
     if not math.isfinite(gain):
         raise ValueError(NOT_FINITE)
-    gap = float(xp.abs(xp.abs(Y[0, :] @ X[1, :]) - xp.abs(Y[1, :] @ X[0, :])))
-    hermitian = gap <= 2.0 ** (-backend.precision(like) * 2 / 3) * gain * math.sqrt(n) / 12
-    return Problem(backend, A, t, tol, gain, hermitian)
+    if short is None:
+        gap = float(
+            xp.abs(xp.abs(xp.sum(Y[0, ...] * X[1, ...])) - xp.abs(xp.sum(Y[1, ...] * X[0, ...])))
+        )
+        # Entries of X have variance 1/12, so an unrelated A leaves a gap near gain·√n/12.
+        short = gap <= 64 * problem.eps * gain * math.sqrt(n) / 12
+    return Operand(lambda v: product(v[:, None])[:, 0], gain, short)

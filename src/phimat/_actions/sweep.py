@@ -1,190 +1,234 @@
-"""One sweep through time, by Krylov projection in adaptive substeps.
+"""One sweep through time, by Krylov projection in adaptive steps.
 
-forcing.py turns the action into x′ = Mx on 0 ≤ σ ≤ 1. A substep of length τ takes
-x(σ + τ) ≈ ‖x‖·V·exp(τH)e₁ from Arnoldi's process. With H's extra row, the last entry of that
-small exponential is the integral of the residual, and so estimates the error: Saad,
-SIAM J. Numer. Anal. 29 (1992). One basis serves every τ, so a rejected τ costs no products.
+With the monomials, the problem is x′ = Mx. A step of length τ takes x(σ + τ) ≈ ‖x‖·V·exp(τH)e₁
+from Arnoldi's process. With H's extra row, the last entry of that small exponential is the
+integral of the residual, and so estimates the error: Saad, SIAM J. Numer. Anal. 29 (1992). One
+basis serves every τ, so a rejected τ costs no products.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from phimat._kernel.operations import Phi
-from phimat._tables.scaling import exponent, ldexp
+from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
-from phimat_backends import NUMPY, Array, Backend, Operator
+from phimat_backends import NUMPY, Array, Operator
 
 from .arnoldi import Arnoldi
-from .forcing import forcing, monomials
+from .forcing import monomials
+from .problem import LINEAR, OVERFLOW, Budget, Problem, Refusal, is_finite, norms
 
-OVERFLOW = "the solution overflows to infinity; use a shorter t or a smaller w"
-
-_MOST_STEPS = 20_000
-_TRIAL_STEPS = 100  # after these, a pace too slow to finish ends the run at once
+_TRIAL_STEPS = 40  # by then the pace must suffice for the budget; earlier it may yet quicken
 _RUNGS = 32  # step lengths tried with one small exponential
-_BASIS_ENTRIES = 1 << 24  # beyond this, a basis shrinks towards 30 vectors
+_STOPS_AT_ONCE = 16  # small exponentials in one batch
+_FIRST_LOOK, _LOOK_AGAIN = 4, 1.25  # the basis at which the end is first tried, and its growth
+# A basis has at most 50 vectors, or 100 with short recurrences. For large n it shrinks to 30.
+_LONG_BASIS, _SHORT_BASIS, _LEAST_BASIS, _BASIS_ENTRIES = 50, 100, 30, 1 << 24
+_WHOLE_SPACE = 128  # up to this order, restarts would only waste products
+_WEIGHT_MARGIN = 1000  # weighted monomials leave rounding this far below the tolerance
+_DRIFT = 4096  # roundoffs that the monomials may be off by after a step
+_CANCELLATION = 16  # how far rounding in a skewed basis may exceed a step's share of the error
+_BELOW_SUBNORMALS = 0.6  # of the whole range of exponents, counted down from 0
+_SHORTEST = 1e-12  # a step with τ‖tA‖ below this shows that the products are not linear
 
 
-def finite(backend: Backend, x: Array, error: Exception) -> Array:
-    """x, unless it holds NaN or an infinity."""
-    if not backend.xp.all(backend.xp.isfinite(x)):
-        raise error
-    return x
+class Operand(NamedTuple):
+    """What is known of tA."""
 
-
-def expm(H: Array) -> Array:
-    """The exponential of a small matrix on the host, or of a batch of them."""
-    return NUMPY.apply(Phi((0,)), H[None])[0]
-
-
-class Problem(NamedTuple):
-    backend: Backend
-    A: Operator
-    t: complex  # the time at σ = 1
-    tol: float
+    product: Operator
     gain: float  # ‖tAx‖/‖x‖ for a random x
-    hermitian: bool  # whether tA is a multiple of a Hermitian matrix
+    short: bool  # whether it is a multiple of a Hermitian matrix, which needs short recurrences
+
+
+class Step(NamedTuple):
+    tau: float
+    u: Array
+    error: float  # of truncation, in the units of u
 
 
 class Sweep:
     """The way from σ = 0 to 1. The solution is u·2^scale, which keeps every norm in range."""
 
-    def __init__(self, problem: Problem, w: dict[int, Array]) -> None:
-        backend, like = problem.backend, w[max(w)]
-        self.problem, self.backend, self.eps = problem, backend, 2.0 ** -backend.precision(like)
-        self.n, self.p, self.sigma = like.shape[0], max(w), 0.0
-        self.range = 2 * MAX_EXPONENT[backend.precision(like)] - 4
+    def __init__(
+        self, problem: Problem, operand: Operand, tol: float, budget: Budget, each: float
+    ) -> None:
+        backend, self.n, self.p = problem.backend, problem.start.shape[0], problem.p
+        self.problem, self.backend, self.operand, self.eps = problem, backend, operand, problem.eps
+        self.tol, self.budget, self.each = tol, budget, each
+        self.range = 2 * MAX_EXPONENT[backend.precision(problem.start)] - 4
+        self.u, self.scale, self.sigma = problem.start[:, 0], 0, 0.0
+        self.noise = 0.0  # a bound on the error in u
+        self.noises: list[float] = []  # the same at the stops, at their true size
 
-        self.u = w[0] if 0 in w else backend.xp.zeros_like(like)
-        self.scale = int(exponent(backend, self.u, -1)[0])
-        self.u = ldexp(backend, self.u, -self.scale)
         # Weighting the monomials keeps them out of the later basis vectors, which allows longer
         # steps. It magnifies the rounding errors in u, so it goes only as far as tol allows.
-        weight = min(math.sqrt(problem.gain), problem.tol / (1000 * self.eps))
+        weight = min(math.sqrt(operand.gain), tol / (_WEIGHT_MARGIN * self.eps))
         self.weight = 2.0 ** round(math.log2(max(weight, 1)))
-        if self.p:
-            C, e = forcing(backend, w, backend.from_host(problem.t, like.dtype, like)[None])
-            self.forcing, self.forcing_scale = C.mT / self.weight, int(e[0])
-            # The least that the forcing can be expected to add to u.
-            self.least = self.forcing_scale + math.log2(self._norm(C) / (1 + problem.gain))
+        if self.p:  # the least that the forcing can be expected to add to u
+            self.least = math.log2(norms(backend, problem.forcing).max() / (1 + operand.gain))
 
-        most = max(30, min(100 if problem.hermitian else 50, _BASIS_ENTRIES // self.n))
-        self.basis = Arnoldi(backend, like, self.n + self.p, most + self.p, problem.hermitian)
+        short = operand.short and self.n > _WHOLE_SPACE
+        most = max(
+            _LEAST_BASIS, min(_SHORT_BASIS if short else _LONG_BASIS, _BASIS_ENTRIES // self.n)
+        )
+        most = self.n if self.n <= _WHOLE_SPACE else most
+        self.basis = Arnoldi(backend, self.u, self.n + self.p, most + self.p, short)
 
-    def run(self, stops: Array, once: bool = False) -> Iterator[Array]:
-        """The solution at the rising `stops`, which end with 1; or at those within one step."""
-        tau, first, floor = 1.0, self.scale, -0.6 * self.range
-        for step in range(1, _MOST_STEPS + 1):
-            if self.p == 0 and self.scale < floor:  # below every subnormal
-                yield from [self.u * 0] * len(stops)
-                return
-            size, left = self._restart(), 1 - self.sigma
-            H, tau, u = self._step(size, tau, left)
-            passed = np.count_nonzero(stops[:-1] - self.sigma <= tau)
-            for start in range(0, passed, 16):
-                waits = stops[start : min(start + 16, passed), None, None] - self.sigma
-                X = self.basis.combine(size * expm(waits * H)[..., :-1, 0])
-                yield from (self._true_size(X[i, : self.n]) for i in range(X.shape[0]))
-            stops, self.u, self.sigma = stops[passed:], u, self.sigma + tau
-            if tau == left:
-                yield from [self._true_size(u)] * len(stops)
-            if tau == left or once:
-                return
+    def run(self, once: bool = False) -> Array | None:
+        """The solution at the stops; or None if it was to take one step, and takes more."""
+        stops, tau, results, count = self.problem.stops, 1.0, [], 0
+        floor = -_BELOW_SUBNORMALS * self.range
+        first = math.log2(self._norm(self.u) or 1)
+        while len(stops):
+            size, left, count = self._restart(), 1 - self.sigma, count + 1
+            if not self.p and (self.scale < floor or not size):
+                results += [self.u * 0] * len(stops)
+                self.noises += [self._true_noise()] * len(stops)
+                break
+            H, step = self._step(size, tau, left)
+            if once and step.tau < left:
+                return None
+            self._carry_noise(H, size, step)
+            passed = (
+                len(stops) if step.tau == left else np.count_nonzero(stops - self.sigma <= step.tau)
+            )
+            inner = stops[: passed - (step.tau == left)] - self.sigma
+            for i in range(0, len(inner), _STOPS_AT_ONCE):
+                waits = inner[i : i + _STOPS_AT_ONCE, None, None]
+                X = self.basis.combine(size * _expm(waits * H)[..., :-1, 0])
+                results += [self._true_size(X[k, : self.n]) for k in range(X.shape[0])]
+            results += [self._true_size(step.u)] if step.tau == left else []
+            self.noises += [self._true_noise()] * int(passed)
+            stops, self.u, self.sigma, tau = stops[passed:], step.u, self.sigma + step.tau, step.tau
             if self.scale > self.range:
                 raise OverflowError(OVERFLOW)
             # The end comes at σ = 1, or else where u decays to nothing.
             decayed = 0 if self.p else (first - self.scale) / (first - floor)
-            pace = max(tau / left, decayed / step)
-            if step >= _TRIAL_STEPS and pace * (_MOST_STEPS - step) < 1:
-                break
-        raise self._stalled()
+            if len(stops):
+                hope = max(_TRIAL_STEPS / count, 1) ** 3
+                pace = hope * max(tau / left, decayed / count)
+                self.budget.require(self.basis.most * self.each / pace)
+        return self.backend.xp.stack(results)[..., None]
+
+    def noise_at_stops(self) -> Array:
+        return np.array(self.noises)
 
     def _restart(self) -> float:
         """Start a basis from the present state, and return that state's norm."""
-        (backend, A, t, *_), xp, n, p = self.problem, self.backend.xp, self.n, self.p
+        backend, xp, n, p = self.backend, self.backend.xp, self.n, self.p
         norm = self._norm(self.u)
+        if not norm and not p:
+            return 0.0
         scale = self.scale + math.log2(norm) if norm else -math.inf
         scale = round(max(scale, self.least) if p else scale)
-        x, self.scale = ldexp(backend, self.u, self.scale - scale) if norm else self.u, scale
+        x = ldexp(backend, self.u, self.scale - scale) if norm else self.u
+        self.noise, self.scale = float(np.ldexp(self.noise, self.scale - scale)), scale
         if p:
-            C = ldexp(backend, self.forcing, self.forcing_scale - scale)
+            C = ldexp(backend, self.problem.forcing[..., 0] / self.weight, -scale)
             border = xp.concat([C, backend.constant(x, monomials, p).mT], axis=1)
-            y = backend.from_host(self.weight * self._monomials(self.sigma), x.dtype, x)
+            y = self.problem.upload(self.weight * self.problem.state(None, self.sigma).y)
             x, pad = xp.concat([x, y]), xp.zeros_like(y)
 
         def M(v: Array) -> Array:
-            return xp.concat([t * A(v[:n]), pad]) + v[n:] @ border if p else t * A(v)
+            self.budget.spend(self.each)
+            product = self.operand.product
+            return xp.concat([product(v[:n]), pad]) + v[n:] @ border if p else product(v)
 
         size = self._norm(x)
-        self.basis.start(M, x / size)
+        self.basis.start(M, x / size, self.operand.gain)
         return size
 
-    def _step(self, size: float, last: float, left: float) -> tuple[Array, float, Array]:
-        """H, the longest step that is accurate enough, and u at its end."""
+    def _step(self, size: float, last: float, left: float) -> tuple[Array, Step]:
+        """H, and the longest step that is accurate enough."""
         # Where the end may be in reach, see whether a smaller basis will do.
-        m = 8 if left <= last else self.basis.most
-        while m < self.basis.most:
+        m = _FIRST_LOOK + self.p if left <= last else self.basis.most
+        while m < self.basis.most and not self.basis.closed:
             H = self.basis.extend(m)
-            if (u := self._accept(size, left, expm(left * H)[:, 0])) is not None:
-                return H, left, u
-            m += max(8, m // 2)
+            if left <= self._safe(H) and (
+                step := self._accept(size, H, left, _expm(left * H)[:, 0])
+            ):
+                return H, step
+            m = max(m + 2, int(m * _LOOK_AGAIN))
 
         H = self.basis.extend(self.basis.most)
-        reach = left if self.basis.closed else min(2 * last, left)
+        most = min(left, self._safe(H))
+        reach = most if self.basis.closed else min(2 * last, most)
         while not (best := self._longest(size, H, reach)):
-            if (reach := reach / _RUNGS) * self.problem.gain < 1e-12:
-                raise self._stalled()
-        while best[0] == reach < left:
-            reach = min(8 * reach, left)
+            if (reach := reach / _RUNGS) * self.operand.gain < _SHORTEST:
+                raise Refusal("its steps do not converge")
+        while best.tau == reach < most:
+            reach = min(_RUNGS / 4 * reach, most)
             best = self._longest(size, H, reach) or best
-        return H, *best
+        return H, best
 
-    def _longest(self, size: float, H: Array, reach: float) -> tuple[float, Array] | None:
-        """The longest accurate step among some evenly spaced up to `reach`, and its u."""
-        P = expm(reach / _RUNGS * H)
+    def _safe(self, H: Array) -> float:
+        """The longest step in which rounding leaves the slow modes recognisable."""
+        return LINEAR / (self.eps * max(float(np.abs(H).max()), 1))
+
+    def _longest(self, size: float, H: Array, reach: float) -> Step | None:
+        """The longest accurate step among some evenly spaced up to `reach`."""
+        P = _expm(reach / _RUNGS * H)
         ladder = [P[:, 0]]
         for _ in range(_RUNGS - 1):
             ladder.append(P @ ladder[-1])
         for rung in range(_RUNGS, 0, -1):
-            tau = reach * (rung / _RUNGS)
-            if (u := self._accept(size, tau, ladder[rung - 1])) is not None:
-                return tau, u
+            if step := self._accept(size, H, reach * (rung / _RUNGS), ladder[rung - 1]):
+                return step
         return None
 
-    def _accept(self, size: float, tau: float, y: Array) -> Array | None:
-        """u after a step whose coefficients in the basis are y, if it is accurate enough."""
-        tol, n = self.problem.tol / 4, self.n
-        allowed, length = max(tol * tau, self.eps), size * float(np.linalg.norm(y))
-        error = size * abs(y[-1])
+    def _accept(self, size: float, H: Array, tau: float, y: Array) -> Step | None:
+        """The step whose coefficients in the basis are y, if it is accurate enough."""
+        allowed, length = max(self.tol * tau, self.eps), size * math.hypot(*np.abs(y))
+        # A residual that turns quickly has a small integral, so its last value counts too.
+        error = size * max(abs(y[-1]), abs(tau * H[-1, -2] * y[-2]) / len(y))
         if not error < allowed * length < math.inf:  # a first test, which needs no u
             return None
         x = self.basis.combine(size * y[:-1])
-        norm = whole = self._norm(x[:n])
+        norm = whole = self._norm(x[: self.n])
         if self.p:
             # The monomials are known, so their drift shows what rounding does to a long step.
-            drift = self.backend.to_host(x[n:]) / self.weight - self._monomials(self.sigma + tau)
-            if not np.abs(drift).max() <= max(tol, 4096 * self.eps) * max(norm, 1):
+            exact = self.problem.state(None, self.sigma + tau).y
+            drift = np.abs(self.backend.to_host(x[self.n :]) / self.weight - exact).max()
+            if not drift <= max(self.tol, _DRIFT * self.eps) * max(norm, 1):
                 return None
             norm, whole = max(norm, self.eps), norm + self.weight
         # A basis that is far from orthogonal shows as coefficients that cancel.
-        cancels = self.eps * length > 16 * allowed * whole
-        return x[:n] if error < allowed * norm < math.inf and not cancels else None
+        cancels = self.eps * length > _CANCELLATION * allowed * whole
+        return (
+            Step(tau, x[: self.n], error)
+            if error < allowed * norm < math.inf and not cancels
+            else None
+        )
 
-    def _monomials(self, sigma: float) -> Array:
-        return sigma ** np.arange(self.p - 1.0, -1, -1)
+    def _carry_noise(self, H: Array, size: float, step: Step) -> None:
+        """Errors grow as fast as the field of values allows, of which H shows a part."""
+        square, norm = H[:-1, :-1], self._norm(step.u)
+        if self.operand.short and self.p:  # the border hides A's, so only u's own growth is seen
+            rate = math.log(max(norm / max(self._norm(self.u), size), 1)) / step.tau
+        else:
+            rate = float(np.linalg.eigvalsh(square + square.conj().T)[-1]) / 2
+        if not self.operand.short:
+            rate = max(rate, 2 * self.operand.gain)
+        largest = max(float(np.abs(square).max()), self.operand.gain)
+        rounding = self.eps * (len(H) + largest * step.tau) * size
+        growth = float(np.exp(rate * step.tau))
+        self.noise = (self.noise + rounding) * growth + step.error * max(1, min(growth, len(H)))
+
+    def _true_noise(self) -> float:
+        return float(np.ldexp(self.noise, self.scale))
 
     def _true_size(self, u: Array) -> Array:
-        u = ldexp(self.backend, u, min(self.scale, self.range))
-        return finite(self.backend, u, OverflowError(OVERFLOW))
+        u = ldexp(self.backend, u, max(min(self.scale, self.range), -self.range))
+        if not is_finite(self.backend, u):
+            raise OverflowError(OVERFLOW)
+        return u
 
     def _norm(self, x: Array) -> float:
-        return float(self.backend.frobenius_norm(x if x.ndim == 2 else x[None, :]))
+        return float(norms(self.backend, x[:, None])[0])
 
-    def _stalled(self) -> RuntimeError:
-        return RuntimeError(
-            f"the Krylov steps do not converge: they covered {self.sigma:.1e} of t at a pace that "
-            f"needs over {_MOST_STEPS} steps; use a shorter t, a looser tol or a dense A"
-        )
+
+def _expm(H: Array) -> Array:
+    """The exponential of a small matrix on the host, or of a batch of them."""
+    return NUMPY.apply(Phi((0,)), H[None])[0]

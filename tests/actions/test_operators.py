@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from cases import action, vector_error
 from phimat import phi_elementwise, phi_multiply
 
-N = 200  # above the order at which one basis spans everything
+N = 200  # above the order at which one Krylov basis spans everything
 
 
 def banded(below, on, above, n=N):
@@ -45,7 +45,7 @@ MATRICES = {
     "growth": banded(10, 5, 10),
     "decay": banded(10, -150, 20),
     "shift": banded(0, 0, 30),
-    "random": sparse.random_array((N, N), density=0.03, rng=1, format="coo") * 5,
+    "random": sparse.random_array((N, N), density=0.03, random_state=1, format="coo") * 5,
     "tiny": banded(1, 2, 3) * 1e-9,
 }
 
@@ -56,7 +56,8 @@ def test_meets_the_tolerance(rng, name, present):
     A, w = MATRICES[name], [rng.standard_normal(N) if on else None for on in present]
     exact = by_series(A, w)
     for tol in 1e-3, 1e-7, 1e-11, None:
-        assert vector_error(phi_multiply(A, w, tol=tol), exact) < (tol or 2e-13), tol
+        for operator in A, A.__matmul__:
+            assert vector_error(phi_multiply(operator, w, tol=tol), exact) < (tol or 2e-13), tol
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(float, 1e-13), (np.float32, 3e-5)])
@@ -161,11 +162,13 @@ def test_memory_follows_the_basis(rng):
     assert peak < 80 * w[0].nbytes
 
 
-def test_failures_say_what_happened(rng):
+def test_failures_say_what_happened(impatient, rng):
     w, calls = rng.standard_normal(N), []
-    with pytest.raises(RuntimeError, match="do not converge"):
-        phi_multiply(counting(banded(1, 0, -1), calls), w, 1e9)
-    assert len(calls) < 11_000
+    with pytest.warns(RuntimeWarning, match="estimated relative error"):
+        phi_multiply(banded(1, 0, -1), w, 1e12)
+    with pytest.raises(RuntimeError, match=r"do not converge.*pass A as a sparse matrix"):
+        phi_multiply(counting(banded(1, 0, -1, 4000), calls), rng.standard_normal(4000), 1e9)
+    assert len(calls) < 1000
     with pytest.raises(OverflowError, match="overflows"):
         phi_multiply(banded(1, 0, 1), w, 1e9)
     for A, v, t in (banded(1, np.nan, 1), w, 1), (banded(1, 0, 1), w * np.inf, 1), (abs, w, np.nan):
@@ -177,13 +180,10 @@ def test_failures_say_what_happened(rng):
         )
 
 
-def test_tracing_and_differentiation_are_refused():
+def test_a_function_cannot_be_traced_or_differentiated():
     A, w = torch.eye(3), torch.ones(3)
     tracked = A.clone().requires_grad_()
     attempts = [
-        lambda: phi_multiply(A.to_sparse(), tracked[0]),
-        lambda: phi_multiply(tracked.to_sparse(), w),
-        lambda: phi_multiply(A.to_sparse(), w, tracked[0, 0]),
         lambda: phi_multiply(lambda v: tracked @ v, w),
         lambda: torch.func.vmap(lambda w: phi_multiply(lambda v: v, w))(A),
         lambda: jax.jit(lambda w: phi_multiply(lambda v: v, w))(np.ones(3)),

@@ -1,0 +1,90 @@
+"""The route for fast oscillators that nothing couples to the rest: each gets its own exponential.
+
+No step can follow them cheaply, but the rest of the problem is tame without them.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from phimat._kernel.operations import Phi
+from phimat_backends import NUMPY, Array
+
+from . import costs
+from .problem import OVERFLOW, Attempt, Budget, Problem, Refusal, is_finite, worst
+from .sparse_matrix import SparseMatrix
+
+_LARGEST = 2000  # the order of a block
+_FAST = 1e3  # the least |Im z| for which a block is taken apart
+
+
+def labels_of_fast_blocks(A: SparseMatrix, t: complex) -> Array | None:
+    """Each state's block, or −1 for the rest; None if there is no small block that turns fast."""
+    discs = A.discs(t)
+    if discs.height(1.0) < _FAST:
+        return None
+    labels = NUMPY.components(A.entries, strong=False)
+    fast = np.bincount(labels, np.abs(discs.centres.imag) + discs.skew_part > _FAST) > 0
+    chosen = fast & (np.bincount(labels) <= _LARGEST)
+    return np.where(chosen[labels], labels, -1) if chosen.any() and len(chosen) > 1 else None
+
+
+def cost(problem: Problem, labels: Array, norm: float) -> float:
+    """For the blocks alone, as if each were the largest but all went in one batch."""
+    orders = np.bincount(labels[labels >= 0])
+    start = costs.exponential(0, norm)
+    each = costs.exponential(int(orders.max()), norm) - start
+    return len(problem.stops) * (problem.p + 1) * (start + np.count_nonzero(orders) * each)
+
+
+def solve(
+    A: SparseMatrix,
+    labels: Array,
+    solve_rest: Callable[[SparseMatrix, Problem], Attempt],
+    problem: Problem,
+    budget: Budget,
+    again: bool,
+) -> Attempt:
+    u, rest = np.zeros((len(problem.stops), *problem.start.shape), problem.start.dtype), labels < 0
+    orders = np.where(rest, 0, np.bincount(labels + 1)[labels + 1])
+    for order in np.unique(orders[~rest]).tolist():
+        states = np.flatnonzero(orders == order)
+        states = states[labels[states].argsort(kind="stable")].reshape(-1, order)
+        X = problem.t * _gather(A, states)
+        for i, stop in enumerate(problem.stops.tolist()):
+            F = NUMPY.apply(Phi(tuple(range(problem.p + 1))), stop * X[None])
+            u[i, states] = F[0] @ problem.start[states]
+            for j in range(1, problem.p + 1):
+                u[i, states] += stop**j * math.factorial(j - 1) * F[j] @ problem.forcing[-j][states]
+    if not is_finite(NUMPY, u):
+        raise Refusal(OVERFLOW)
+    # Rounding t·A turns each oscillator by about this much.
+    discs = A.discs(problem.t)
+    turn = np.zeros(labels.max() + 2)
+    np.maximum.at(turn, labels + 1, np.abs(discs.centres) + discs.by_rows)
+    noise = problem.eps * problem.sizes(u * turn[labels + 1, None])
+
+    if rest.any():
+        units = None if problem.units is None else problem.units[rest]
+        part = problem._replace(
+            A=(B := A.within(rest)),
+            start=problem.start[rest],
+            forcing=problem.forcing[:, rest],
+            units=units,
+        )
+        attempt = solve_rest(B, part)
+        u[:, rest], noise = attempt.u, noise + attempt.error * part.sizes(attempt.u)
+    return Attempt(u, worst(noise, problem.sizes(u)), measured=True)
+
+
+def _gather(A: SparseMatrix, states: Array) -> Array:
+    """The blocks of one order as a batch, from their states in rows."""
+    count, order = states.shape
+    _, rows, columns, values = A.entries
+    place = np.full(A.n, -1)
+    place[states.ravel()] = np.arange(states.size)
+    kept = place[rows] >= 0
+    X = np.zeros((count * order, order), values.dtype)
+    X[place[rows[kept]], place[columns[kept]] % order] = values[kept]
+    return X.reshape(count, order, order)

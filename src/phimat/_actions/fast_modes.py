@@ -1,0 +1,97 @@
+"""Whether the fast modes that rational steps wipe out have really died.
+
+A rational function that vanishes at infinity also removes fast waves that should survive, and then
+two step sizes agree on the wrong answer. Often Gershgorin's discs show that all that is fast is
+damped. Where they cannot, the start is sent through Crank–Nicolson steps of rising length. Those
+keep the size of an undamped mode of any frequency, yet soon remove a damped one near 1/h. What
+fast content is left after them is what the rational steps may have lost.
+"""
+
+import math
+
+import numpy as np
+
+from phimat_backends import Array
+
+from .problem import Budget, Problem, State, worst
+from .race import logger
+from .shifted import Shifted, Shifts, solve_system
+
+_RESOLVED = 6.0  # a Padé step of length h keeps the size of modes up to this over h
+_RUNG = 8.0  # the ratio of successive step lengths
+_REPEATS = 16  # steps of one length, which take a real mode down by 1e-16
+# The filter (hz/(hz − 4))³² passes 3% at |hz| = 8, and under 1e-17 at 1.2, where Padé is exact.
+_FILTER_POLE, _FILTER_POWER, _FILTER_PASSES = 4.0, 32, 0.03
+_FLOOR = 100  # a solution that decays further counts as this many roundoffs of its first size
+_DEEP_FALL = 30  # of the solution's size; beyond it, the check's own rounding would show
+_DAMPING_STEPS = 16  # of backward Euler, for the modes that the discs show to be damped
+
+
+class Watch:
+    def __init__(self, problem: Problem, shifts: Shifts, budget: Budget) -> None:
+        self.problem, self.shifts, self.budget = problem, shifts, budget
+        self.cleared: dict[int, float] = {}  # by stop: the frequency above which all has died
+        self.effort = 1  # it grows with each failure, as the steps of the rational route do
+
+    def lost(self, lengths: list[float], u: Array) -> float:
+        """The relative size of what may be missing from u, which steps of these lengths made."""
+        problem, target = self.problem, max(self.problem.goal.enough / 4, 1e3 * self.problem.eps)
+        first = np.maximum(problem.sizes(problem.start), problem.sizes(u).max(axis=0))
+        sizes = np.maximum(problem.sizes(u), _FLOOR * problem.eps * first)
+        discs, cleared, error = self.shifts.A.discs(problem.t), math.inf, 0.0
+        for i, (stop, h) in enumerate(zip(problem.stops.tolist(), lengths, strict=True)):
+            cleared = min(cleared, self.cleared.get(i, math.inf))
+            if cleared <= 1.5 * _RESOLVED / h:
+                continue
+            fall = worst(first, sizes[i])
+            decay = math.log(max(fall, 1) / target)
+            reach = min(cleared, discs.reach(decay / stop))
+            if reach > _RESOLVED / h:
+                # The first descent leaves its own rounding errors, which a second one removes.
+                shares = (0.9, 0.1) if fall > _DEEP_FALL or self.effort > 1 else (1.0,)
+                x = problem.state(problem.start, 0.0)
+                for share in shares:
+                    x = self._descend(x, share * stop, h, reach)
+                left = self._fast_content(x, h, target * sizes[i])
+                error = max(error, worst(left, sizes[i]))
+                logger.debug("fast modes up to %.1e hold at most %.1e of the result", reach, error)
+                if error > target:
+                    self.effort *= 4
+                    return error
+            cleared = self.cleared[i] = min(reach, _RESOLVED / h)
+        return 0.0
+
+    def _descend(self, x: State, time: float, h: float, reach: float) -> State:
+        """Steps of rising length, from 1/reach to about h, which take at most `time` together."""
+        rungs = math.ceil(math.log(reach * h / _FILTER_POLE, _RUNG))
+        poles = [*(reach * _RUNG ** -np.arange(rungs)).tolist(), _FILTER_POLE / h]
+        if self.shifts.A.discs(self.problem.t).spectrum.norm > _RUNG * reach:
+            poles.insert(0, _RUNG * reach)
+            solver = self._solver(poles[0])
+            for _ in range(_DAMPING_STEPS):
+                x = self._combine(solver, x, poles[0], 0)
+        for q in poles:
+            # The long steps need most of the time, and the short ones can do with little.
+            repeats = int(time * q / 2)
+            repeats = repeats if q == poles[-1] else min(repeats // 2, _REPEATS * self.effort)
+            solver, time = self._solver(q), time - 2 * repeats / q
+            for _ in range(repeats):
+                x = self._combine(solver, x, 2 * q, -1)
+        return x
+
+    def _fast_content(self, x: State, h: float, allowed: Array) -> Array:
+        solver = self._solver(_FILTER_POLE / h)
+        for _ in range(_FILTER_POWER):
+            x = self._combine(solver, x, -solver.q, 1)
+            if ((sizes := self.problem.sizes(x.u)) <= _FILTER_PASSES * allowed).all():
+                break
+        return sizes
+
+    def _solver(self, q: float) -> Shifted:
+        accuracy = self.problem.goal.enough * _FILTER_PASSES / 4
+        return Shifted(self.shifts, q, self.problem.start, accuracy, self.budget)
+
+    def _combine(self, solver: Shifted, x: State, weight: complex, identity: int) -> State:
+        """(weight·(q − M)⁻¹ + identity·I)x."""
+        u, y = solve_system(self.problem, solver, x)
+        return State(weight * u + identity * x.u, weight * y + identity * x.y)

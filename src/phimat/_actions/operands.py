@@ -1,0 +1,28 @@
+"""The forms in which an A that is not dense comes down from the public functions."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+from phimat_backends import Array, Operator
+
+
+class Triplets(NamedTuple):
+    """A sparse matrix, in its own library's arrays."""
+
+    n: int
+    rows: Array
+    columns: Array
+    values: Array
+    tracked: bool  # whether the call is traced or differentiated
+
+
+class Products(NamedTuple):
+    """A function v ↦ Av."""
+
+    n: int
+    function: Operator
+
+
+# The adapters' types for a matrix on the host, its factors and their ordering
+Entries: TypeAlias = Any
+Factors: TypeAlias = Any
+Ordering: TypeAlias = Any

@@ -1,0 +1,171 @@
+"""What every route is given, and what it gives back.
+
+With forcing.py's monomials y, an action is the solution of
+
+    u′ = tA·u + Σᵢ yᵢ·forcing[i],    y′ = Jy,    0 ≤ σ ≤ 1,
+
+at some stops σ. The columns of u are independent problems that share A.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from phimat_backends import Array, Backend, Operator
+
+from .forcing import monomials
+
+OVERFLOW = "the solution overflows to infinity; use a shorter t or a smaller w"
+NOT_FINITE = (
+    "a product with t·A gave NaN or an infinity; check that A is finite and t·A not too large"
+)
+LINEAR = 1e-2  # while rounding changes tA by less, two runs differ by about their error
+
+
+class Goal(NamedTuple):
+    """Relative errors in the 2-norm."""
+
+    aim: float  # what truncation may cost
+    enough: float  # an estimate below this ends the search
+    promised: float  # one above this is a warning
+    given: bool  # whether the user chose them
+
+    @classmethod
+    def of(cls, tol: float | None, bits: int) -> "Goal":
+        """The goal for a result with this many bits. By default half of them are promised."""
+        if tol is None:
+            return cls(2.0**-bits, 2.0 ** (-bits * 5 / 8), 2.0 ** (-bits / 2), given=False)
+        return cls(tol / 4, tol, 2 * tol, given=True)
+
+
+class Attempt(NamedTuple):
+    u: Array  # (stops, n, columns)
+    error: float  # the largest relative error over stops and columns
+    measured: bool = False  # whether the error comes from two runs, and not from a bound
+    fragile: bool = False  # whether rounding may have changed the rates by as much as 1/t
+    cut_short: bool = False  # whether more work might have made it better
+    doubt: str = ""  # what else the user should hear of
+
+
+class Refusal(Exception):
+    """A route cannot serve. The message says why."""
+
+
+class Exhausted(Refusal):
+    """It has used up its budget."""
+
+
+class Budget:
+    """The work that a route may do, in the nominal seconds of costs.py. No clock is read."""
+
+    def __init__(self, seconds: float) -> None:
+        self.left = seconds
+
+    def spend(self, seconds: float) -> None:
+        self.require(seconds)
+        self.left -= seconds
+
+    def require(self, seconds: float) -> None:
+        if seconds > self.left:
+            raise Exhausted("its steps do not converge within the work allowed")
+
+
+class Linear(Protocol):
+    """A, as far as products go."""
+
+    def affine(self, backend: Backend, like: Array, scale: complex, shift: complex) -> Operator:
+        """X ↦ (scale·A + shift·I)X, as a new array."""
+
+    def product_cost(self, columns: int) -> float: ...
+
+
+class State(NamedTuple):
+    u: Array  # (n, columns), on the device
+    y: Array  # (p,), on the host
+
+
+class Problem(NamedTuple):
+    backend: Backend
+    A: Linear
+    t: complex  # the time at σ = 1
+    stops: Array  # on the host, rising from above 0 to 1
+    start: Array  # (n, columns)
+    forcing: Array  # (p, n, columns)
+    goal: Goal
+    units: Array = None  # (n, 1): if A was balanced, the user's variables are units·u
+
+    @property
+    def p(self) -> int:
+        return self.forcing.shape[0]
+
+    @property
+    def eps(self) -> float:
+        """The unit roundoff of the arithmetic, which may be finer than the result's."""
+        return 2.0 ** -self.backend.precision(self.start)
+
+    def columns(self, first: int, last: int) -> "Problem":
+        """The problem of some columns, each array copied so that it is contiguous."""
+        return self._replace(
+            start=self.start[:, first:last] * 1, forcing=self.forcing[..., first:last] * 1
+        )
+
+    def state(self, u: Array, sigma: float) -> State:
+        return State(u, sigma ** np.arange(self.p - 1.0, -1, -1))
+
+    def drive(self, y: Array) -> Array:
+        """Σᵢ yᵢ·forcing[i]."""
+        return self.backend.combine(self.upload(y[None, :]), self.forcing)[0, ...]
+
+    def affine(self, scale: float, shift: complex) -> Callable[[State], State]:
+        """x ↦ (scale·M + shift·I)x, where x′ = Mx is the whole system."""
+        product = self.A.affine(self.backend, self.start, scale * self.t, shift)
+        J = scale * np.reshape(monomials(self.p), (self.p, self.p)) + shift * np.eye(self.p)
+
+        def apply(x: State) -> State:
+            u = product(x.u)
+            if not self.p:
+                return State(u, x.y)
+            u += self.drive(scale * x.y)
+            return State(u, J @ x.y)
+
+        return apply
+
+    def upload(self, values: Array) -> Array:
+        return self.backend.from_host(values, self.start.dtype, self.start)
+
+    def sizes(self, X: Array) -> Array:
+        """The 2-norms of the columns in the user's variables, on the host."""
+        return norms(self.backend, X if self.units is None else X * self.units)
+
+    def error(self, difference: Array, u: Array) -> float:
+        return worst(self.sizes(difference), self.sizes(u))
+
+
+Run: TypeAlias = Callable[[Problem, Budget, bool], Attempt]  # the flag asks for other rounding
+
+
+def norms(backend: Backend, X: Array) -> Array:
+    """The 2-norms over axis −2, on the host, with no overflow or underflow on the way."""
+    xp = backend.xp
+
+    def plain(X: Array) -> Array:
+        return np.sqrt(backend.host_array(backend.column_squares(X)), dtype=float)
+
+    limits, sizes = np.finfo(np.float32 if backend.precision(X) == 24 else float), plain(X)
+    if sizes.min() > math.sqrt(limits.tiny) / limits.eps and sizes.max() < math.inf:
+        return sizes
+    X = xp.abs(X)
+    peak = backend.at_least(xp.max(X, axis=-2, keepdims=True), float(limits.tiny))
+    return plain(X / peak) * backend.host_array(peak)[..., 0, :]
+
+
+def worst(errors: Array, sizes: Array) -> float:
+    """The largest ratio, where 0/0 is 0 and NaN is infinite. Underflow is no error."""
+    ratios = errors / np.maximum(sizes, np.finfo(float).tiny / np.finfo(float).eps)
+    return math.inf if np.isnan(ratios).any() else float(ratios.max())
+
+
+def is_finite(backend: Backend, x: Array) -> bool:
+    return bool(backend.xp.all(backend.xp.isfinite(x)))

@@ -1,0 +1,126 @@
+"""The routes that form dense exponentials: one for each stop, or a few that serve all stops.
+
+For many stops, σ is written in binary. The exponentials of the powers of two come from squaring,
+and each is applied to the vectors of the stops that have its digit. A short Taylor series, which
+all stops share, covers the digits that are left.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from phimat._kernel.operations import Phi
+from phimat._kernel.recover import SAFE_INDEX
+from phimat_backends import Array
+
+from . import costs
+from .forcing import monomials
+from .problem import LINEAR, OVERFLOW, Attempt, Budget, Problem, Refusal, is_finite, norms, worst
+from .spectrum import Spectrum
+
+_TAYLOR_TERMS = 24  # enough for a norm of 1, and for entries that are a few steps apart
+_PLAIN_SQUARINGS = 4  # then the kernel starts afresh, since each doubles the rounding errors
+_MOST_GROWTH = 8.0  # of an exponential whose border holds high monomials
+_OTHER_ROUNDING = 0.8173  # a second run rounds differently, by starting from this share of tA
+
+
+class System(NamedTuple):
+    """x′ = Mx with the forcing as a border, and the columns' starts as the rows of X."""
+
+    M: Array
+    X: Array
+    stops: Array
+
+
+def cost_of_each(problem: Problem, norm: float) -> float:
+    return len(problem.stops) * costs.exponential(_order(problem), norm)
+
+
+def cost_by_digits(problem: Problem, norm: float) -> float:
+    n, levels = _order(problem), math.log2(2 + norm)
+    rows = len(problem.stops) * problem.start.shape[1]
+    squares = (1 + levels / _PLAIN_SQUARINGS) * costs.exponential(n, math.sqrt(norm))
+    series = _TAYLOR_TERMS * costs.dense_product(n, problem.start.shape[1])
+    return squares + series + levels * (costs.dense_product(n, rows) + costs.passes(4, n * rows))
+
+
+def each(A: Array, spectrum: Spectrum, problem: Problem, budget: Budget, again: bool) -> Attempt:
+    M, X, stops = _system(A, problem, again=False)
+    rows = []
+    for stop in stops.tolist():
+        rows.append(X)
+        for share in (_OTHER_ROUNDING, 1 - _OTHER_ROUNDING) if again else (1,):
+            rows[-1] = rows[-1] @ _exponential(problem, M * (stop * share)).mT
+    return _attempt(problem, spectrum, problem.backend.xp.stack(rows))
+
+
+def by_digits(
+    A: Array, spectrum: Spectrum, problem: Problem, budget: Budget, again: bool
+) -> Attempt:
+    backend, xp = problem.backend, problem.backend.xp
+    M, X, stops = _system(A, problem, again)
+    levels = math.ceil(math.log2(max(float(backend.one_norm(M)), 1)))
+    M, (whole, rest) = M * 2.0**-levels, np.divmod(np.ldexp(stops, levels), 1)
+
+    terms = [X]
+    for k in range(1, _TAYLOR_TERMS + problem.p):
+        terms.append(terms[-1] @ M.mT * (1 / k))
+    powers = problem.upload(rest[:, None] ** np.arange(len(terms)))
+    shape = len(stops), *X.shape
+    X = xp.reshape(powers @ xp.reshape(xp.stack(terms), (len(terms), -1)), shape)
+
+    level, n = 0, A.shape[0]
+    while whole.any():
+        if not level % _PLAIN_SQUARINGS:
+            E = _exponential(problem, M * 2.0**level).mT
+            if problem.p > SAFE_INDEX and float(xp.max(xp.abs(E[:n, :n]))) > _MOST_GROWTH:
+                raise Refusal("squaring the border could cancel")
+        whole, digits = np.divmod(whole, 2)
+        if digits.any():
+            moved = xp.reshape(xp.reshape(X, (-1, shape[-1])) @ E, shape)
+            X = xp.where(backend.from_host(digits > 0, xp.bool, X)[:, None, None], moved, X)
+        level += 1
+        if level % _PLAIN_SQUARINGS and whole.any():
+            E = E @ E
+    return _attempt(problem, spectrum, X)
+
+
+def _order(problem: Problem) -> int:
+    n, columns = problem.start.shape
+    return n + problem.p * columns
+
+
+def _system(A: Array, problem: Problem, again: bool) -> System:
+    xp, p, (n, columns) = problem.backend.xp, problem.p, problem.start.shape
+    pace = _OTHER_ROUNDING if again else 1.0
+    M, X = A * (problem.t * pace), problem.start.mT
+    if p:
+        # Each column has its own monomials. They take its forcing's size, which M must not see.
+        sizes = np.ldexp(1.0, np.frexp(norms(problem.backend, problem.forcing).max(axis=0) * n)[1])
+        C = xp.permute_dims(problem.forcing * problem.upload(pace / sizes), (1, 2, 0))
+        J = np.kron(np.eye(columns), pace * np.array(monomials(p)))
+        border = problem.upload(np.hstack([np.zeros((len(J), n)), J]))
+        M = xp.concat([xp.concat([M, xp.reshape(C, (n, -1))], axis=1), border])
+        X = xp.concat([X, problem.upload(np.kron(np.diag(sizes), np.eye(p)[-1]))], axis=1)
+    return System(M, X, problem.stops / pace)
+
+
+def _exponential(problem: Problem, M: Array) -> Array:
+    operation = Phi((0,), "bordered") if problem.p else Phi((0,))
+    return problem.backend.apply(operation, M[None, ...])[0, ...]
+
+
+def _attempt(problem: Problem, spectrum: Spectrum, X: Array) -> Attempt:
+    backend, u = problem.backend, X[..., : problem.start.shape[0]].mT
+    fragile = problem.eps * spectrum.norm > LINEAR
+    if not is_finite(backend, u):
+        raise Refusal("rounding may have made it overflow" if fragile else OVERFLOW)
+    data = norms(backend, problem.start)
+    if problem.p:
+        data = data + np.outer(problem.stops, norms(backend, problem.forcing).sum(axis=0))
+    growth = np.exp(problem.stops * (max(spectrum.growth, 0) if problem.p else spectrum.growth))
+    noise = problem.eps * ((8 + spectrum.norm * problem.stops) * growth)[:, None] * data
+    if problem.units is not None:
+        noise = noise * float(backend.xp.max(problem.units))
+    return Attempt(u, worst(noise, problem.sizes(u)), fragile=fragile)

@@ -1,0 +1,109 @@
+"""The action of the exponential, as SciPy's users call it."""
+
+from typing import Any
+
+import numpy as np
+
+from phimat_backends import Array, find
+
+from . import _accept, _accept_operator
+from ._action import action
+
+_NUM = 50  # np.linspace's default
+
+
+def expm_multiply(
+    A: Any,
+    B: Any,
+    start: Any = None,
+    stop: Any = None,
+    num: int | None = None,
+    endpoint: bool | None = None,
+    traceA: Any = None,
+) -> Array:
+    """e^(tA)·B, with the arguments and shapes of `scipy.sparse.linalg.expm_multiply`.
+
+    It is `phi_multiply` on the columns of B, and has its accuracy, warnings and derivatives.
+
+    Parameters
+    ----------
+    A : (n, n) array_like, sparse matrix, LinearOperator or function
+    B : (n,) or (n, k) array_like or sparse matrix
+    start, stop, num, endpoint : optional
+        The times, as for `numpy.linspace`. Without them, t = 1.
+    traceA : scalar, optional
+        Not used: no method here needs the trace.
+
+    Returns
+    -------
+    array of B's shape, after an axis of length `num` if times are given
+        As in SciPy, it is sparse if A and B are SciPy's sparse matrices and no times are given.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from phimat import expm_multiply
+    >>> A = np.array([[0.0, 1.0], [0.0, 0.0]])
+    >>> expm_multiply(A, np.eye(2))
+    array([[1., 1.],
+           [0., 1.]])
+    >>> expm_multiply(A, [0, 1], start=1, stop=2, num=3)
+    array([[1. , 1. ],
+           [1.5, 1. ],
+           [2. , 1. ]])
+    """
+    A, columns = _in_double(A), _in_double(_accept.dense("B", B))
+    shape: Any = np.shape(A) if isinstance(A, (list, tuple)) else getattr(A, "shape", None)
+    if shape is not None and (len(shape) != 2 or shape[0] != shape[1]):
+        raise ValueError(f"expected A to be like a square matrix, but it has shape {tuple(shape)}")
+    if columns.ndim not in (1, 2):
+        raise ValueError(
+            f"expected B to be like a matrix or a vector, not of shape {columns.shape}"
+        )
+    if shape is not None and shape[1] != columns.shape[0]:
+        raise ValueError(
+            f"shapes of matrices A {tuple(shape)} and B {tuple(columns.shape)} are incompatible"
+        )
+
+    once = all(x is None for x in (start, stop, num, endpoint))
+    t = 1.0 if once else _times(start, stop, num, endpoint)
+    if columns.ndim == 1:
+        return action(A, {0: B if isinstance(B, (list, tuple)) else columns}, t, None)
+    X = action(A, {0: columns.mT}, t, None).mT
+    owner = find(B)
+    if (
+        once
+        and owner
+        and owner.is_sparse(B)
+        and find(A) is owner
+        and _accept_operator.is_operator(A)
+    ):
+        return owner.sparse_like(X, A)
+    return X
+
+
+def _times(start: Any, stop: Any, num: Any, endpoint: Any) -> Array:
+    """np.linspace, in the library of `start` or `stop`, which may be traced."""
+    if start is None or stop is None:
+        raise TypeError("start and stop must both be given, or else none of the times' arguments")
+    num, endpoint = _NUM if num is None else num, endpoint is None or bool(endpoint)
+    if len(shares := np.linspace(0, 1, num, endpoint)) < 2:
+        raise ValueError(f"at least two time points are required, but num is {num}")
+    if find(start) is None and find(stop) is None:
+        return np.linspace(start, stop, num, endpoint)
+    backend, (start, stop, shares), _ = _accept.arrays(
+        {"start": start, "stop": stop, "times": shares}, weak=("times",)
+    )
+    with backend.context(shares):
+        return start * (1 - shares) + stop * shares
+
+
+def _in_double(x: Any) -> Any:
+    """SciPy takes long double too, although it aims no higher than double."""
+    dtype = getattr(x, "dtype", None)
+    if not isinstance(dtype, np.dtype) or dtype.char not in "gG":
+        return x
+    double = complex if dtype.char == "G" else float
+    if hasattr(x, "matvec"):
+        return lambda v: x.matvec(v).astype(np.result_type(v, double))
+    return x.astype(double)

@@ -1,0 +1,12 @@
+import pytest
+
+from phimat._actions import costs, race
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Hopeless problems are given up after a fraction of a second, to keep the suite short."""
+    monkeypatch.setattr(costs, "PATIENCE", 1.0)
+    monkeypatch.setattr(costs, "_PRODUCTS_AT_ANY_SIZE", 1000)
+    monkeypatch.setattr(costs, "_TRIAL", 0.5)
+    monkeypatch.setattr(race, "_TO_AVOID_A_WARNING", 0.2)

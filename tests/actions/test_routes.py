@@ -1,0 +1,222 @@
+"""What the routes save, and that each library and a missing SciPy get the same answers."""
+
+import logging
+import subprocess
+import sys
+import tracemalloc
+
+import cupy
+import cupyx.scipy.sparse
+import jax
+import numpy as np
+import pytest
+import torch
+from jax.experimental.sparse import BCOO
+from scipy import linalg, sparse
+
+from bench import physics
+from cases import vector_error
+from phimat import phi_elementwise, phi_multiply
+from phimat_backends import NUMPY, Backend, find
+
+
+@pytest.fixture
+def log(caplog):
+    caplog.set_level(logging.DEBUG, "phimat")
+    return caplog
+
+
+def symmetric(rng, eigenvalues):
+    """The matrix, and its action in closed form."""
+    Q = np.linalg.qr(rng.standard_normal((len(eigenvalues),) * 2))[0]
+
+    def exact(w, t):
+        F = phi_elementwise(np.multiply.outer(t, eigenvalues), range(len(w)))
+        return sum(t[:, None] ** j * F[j] * (v @ Q) for j, v in enumerate(w)) @ Q.T
+
+    return Q * eigenvalues @ Q.T, exact
+
+
+@pytest.mark.parametrize("p", [0, 2])
+@pytest.mark.parametrize(("norm", "route"), [(3.0, "chebyshev"), (1e6, "digits")])
+def test_a_dense_matrix_at_many_times(log, rng, norm, route, p):
+    A, exact = symmetric(rng, -norm * np.linspace(0, 1, 200) ** 4)
+    w, t = rng.standard_normal((p + 1, 200)), np.r_[0, rng.random(999)]
+    tracemalloc.start()
+    u = phi_multiply(A, w, t)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 25e6
+    assert log.messages[-1].startswith(f"route {route}")
+    assert vector_error(u, exact(w, t)).max() < 1e-14 + 4e-16 * norm
+    np.testing.assert_array_equal(u[0], w[0])
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(float, 2e-14), (np.complex64, 1e-5)])
+@pytest.mark.parametrize("norm", [2.0, 3e3])
+def test_dense_routes_in_every_library(lib, log, rng, dtype, tolerance, norm):
+    A, exact = symmetric(rng, -norm * np.linspace(0, 1, 60) ** 4)
+    w, t = rng.standard_normal((2, 60)), np.linspace(0, 1, 129)[::-1]
+    u = lib.call(phi_multiply, A.astype(dtype), np.stack([w, 2 * w], 1).astype(dtype), t)
+    assert u.dtype == dtype
+    assert "cheapest" in log.messages[-1]
+    assert vector_error(u[:, 1], 2 * exact(w, t)).max() < tolerance * max(1, norm / 30)
+
+
+@pytest.mark.parametrize("kind", ["general", "waves", "rates", "nilpotent", "zero"])
+def test_a_large_dense_matrix_takes_products_only(log, rng, kind):
+    n = 300
+    G, v = rng.standard_normal((n, n)) / n**0.5, rng.random(n)
+    A = {
+        "general": 3 * G,
+        "waves": 20 * (G - G.T),
+        "rates": np.abs(G) - np.diag(np.abs(G).sum(axis=0)),
+        "nilpotent": 5 * np.triu(G, 1),
+        "zero": 0 * G,
+    }[kind]
+    u = phi_multiply(A, v, [1.0, -0.125])
+    assert log.messages[-1].startswith(("route chebyshev", "route taylor"))
+    assert vector_error(u, np.stack([linalg.expm(t * A) @ v for t in (1, -0.125)])).max() < 5e-14
+
+
+def test_a_dense_matrix_keeps_its_contract_at_many_times(rng):
+    A, v, t = rng.standard_normal((60, 60)), rng.standard_normal(60), np.linspace(0.1, 1, 100)
+    assert not np.isfinite(phi_multiply(A + 1e4 * np.eye(60), v, t)).any()
+    A[3, 4] = np.nan
+    assert np.isnan(phi_multiply(A, v, t)).all()
+
+
+def test_a_block_of_vectors_of_any_sizes(rng):
+    case, sizes = physics.heat((40, 40), 8.0, p=1), np.r_[0, 10.0 ** rng.uniform(-250, 250, 99)]
+    u = phi_multiply(case.A, [np.outer(sizes, v) for v in case.w])
+    assert not u[0].any()
+    assert vector_error(u[1:], np.outer(sizes[1:], case.exact)).max() < 1e-14
+
+
+def lanczos_products(A, v, exact, tol):
+    """How many plain Lanczos needs, if it is told when to stop."""
+    V = [v / np.linalg.norm(v)]
+    while True:
+        Q = np.array(V)
+        if vector_error(np.linalg.norm(v) * linalg.expm(Q @ A @ Q.T)[0] @ Q, exact) < tol:
+            return len(V)
+        z = A @ V[-1]
+        for _ in range(2):
+            z -= Q @ z @ Q
+        V.append(z / np.linalg.norm(z))
+
+
+@pytest.mark.parametrize("n", [100, 128, 400])
+@pytest.mark.parametrize(("norm", "tol"), [(1, 1e-8), (10, None), (100, 1e-6), (100, None)])
+def test_a_costly_function_takes_few_products(rng, n, norm, tol):
+    (A, exact), v, calls = symmetric(rng, -norm * np.linspace(0, 1, n)), rng.standard_normal(n), []
+    u, exact = (
+        phi_multiply(lambda x: calls.append(1) or A @ x, v, tol=tol),
+        exact([v], np.ones(1))[0],
+    )
+    assert vector_error(u, exact) < (tol or 1e-13)
+    assert len(calls) <= 2 * lanczos_products(A, v, exact, tol or 1e-13)
+
+
+def test_a_function_runs_under_the_users_settings(rng):
+    A, seen = physics.laplacian(200), set()
+
+    def function(v):
+        seen.add(np.geterr()["over"])
+        return torch.from_numpy(A @ v.numpy()) if torch.is_tensor(v) else A @ v
+
+    w = rng.standard_normal(200)
+    with np.errstate(all="raise"):
+        assert np.allclose(phi_multiply(function, w), phi_multiply(function, torch.tensor(w)))
+        assert np.geterr()["over"] == "raise"
+    assert seen == {"raise"}
+
+
+def test_a_function_with_its_own_noise_is_not_trusted():
+    z = (1e7 * physics.eigenvalues(100)).astype(np.float32)
+    transform = lambda v: physics.fft.dst(v, 1, norm="ortho")  # noqa: E731
+    with pytest.warns(RuntimeWarning, match="estimated relative error"):
+        phi_multiply(lambda v: transform(z * transform(v)), np.ones(100, np.float32), 1e-3)
+
+
+def on_the_standin(case):
+    with cupy.cuda.Device(1):
+        return cupyx.scipy.sparse.csr_matrix(case.A.tocsr()), [cupy.asarray(v) for v in case.w]
+
+
+DEVICES = {
+    "standin": (on_the_standin, cupy.asnumpy),
+    "torch": (
+        lambda case: (torch.tensor(case.A.toarray()).to_sparse(), list(map(torch.tensor, case.w))),
+        np.asarray,
+    ),
+    "jax": (
+        lambda case: (BCOO.from_scipy_sparse(case.A), list(map(jax.numpy.array, case.w))),
+        np.asarray,
+    ),
+}
+ON_DEVICE = [
+    *((library, "sound wave") for library in DEVICES),
+    *((library, "outflow") for library in ("standin", "torch")),
+    *(("standin", kind) for kind in ("forced heat", "master equation", "decay chain")),
+    ("torch", "forced heat"),
+]
+
+
+@pytest.mark.parametrize(("library", "kind"), ON_DEVICE)
+def test_the_path_for_a_device(monkeypatch, log, library, kind):
+    """The CPU stands in for a device: the library's own products and factors do the work."""
+    case, (there, back) = physics.KINDS[kind](300), DEVICES[library]
+    A, w = there(case)
+    monkeypatch.setattr(type(find(w[0])), "on_cpu", lambda *_: False)
+    monkeypatch.setattr("phimat._actions.choose.LARGEST_DENSE", 0)
+    u = phi_multiply(A, w, case.t)
+    assert type(u) is type(w[0])
+    assert case.error(back(u)) < 1e-11
+    assert "fell short" not in log.text
+
+
+def test_a_jax_function_on_a_device(monkeypatch):
+    case = physics.heat((200,), 4.0)
+    A, w = jax.numpy.array(case.A.toarray()), jax.numpy.array(case.w[0])
+    monkeypatch.setattr(type(find(w)), "on_cpu", lambda *_: False)
+    assert case.error(np.asarray(phi_multiply(lambda v: A @ v, w, tol=1e-6))) < 2e-6
+
+
+def test_libraries_must_match():
+    with pytest.raises(TypeError, match="one library"):
+        phi_multiply(sparse.eye_array(3), torch.ones(3))
+    with pytest.raises(TypeError, match="one library"):
+        phi_multiply(lambda v: v.numpy(), torch.ones(3))
+    assert torch.allclose(
+        phi_multiply(torch.eye(3).to_sparse(), np.ones(3)), torch.full((3,), np.e)
+    )
+
+
+def test_structure_without_scipy(rng):
+    """The adapter's plain NumPy versions agree with SciPy's."""
+    plain = Backend(np)
+    triplets = *rng.integers(50, size=(2, 70)), rng.integers(9, size=70) * 1.0
+    graph = NUMPY.compress(50, *triplets)
+    assert all(map(np.array_equal, plain.compress(50, *triplets), graph))
+    seeds = np.arange(50) < 3
+    np.testing.assert_array_equal(plain.reachable(graph, seeds), NUMPY.reachable(graph, seeds))
+
+
+def test_numpy_alone_serves_dense_matrices_and_functions():
+    script = """
+import sys
+sys.modules["scipy"] = None
+import numpy as np
+from phimat import expm, phi_multiply
+A, v = np.eye(150, k=1) + np.eye(150, k=-1) - 2 * np.eye(150), np.ones(150)
+A[0, 0] = -1e18
+for M in A, A * (A > -3):
+    exact = expm(M) @ v
+    for u in phi_multiply(lambda x: M @ x, v), phi_multiply(M, v, np.linspace(0, 1, 99))[-1]:
+        assert np.abs(u - exact).max() < 1e-12
+"""
+    run = subprocess.run(
+        [sys.executable, "-W", "error", "-c", script], capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
