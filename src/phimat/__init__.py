@@ -8,6 +8,7 @@ from ._config import __version__ as __version__
 from ._config import show_config
 from ._discretize import discretize
 from ._elementwise import phi_elementwise
+from ._expm_multiply import expm_multiply
 from ._gramian import gramian
 from ._matrix import Plan, expm, phi, plan
 from ._sensitivity import phi_cond, phi_frechet
@@ -16,6 +17,7 @@ __all__ = [
     "Plan",
     "discretize",
     "expm",
+    "expm_multiply",
     "gramian",
     "phi",
     "phi_cond",
