@@ -22,7 +22,7 @@ _FAST = 1e3  # the least |Im z| for which a block is taken apart
 def labels_of_fast_blocks(A: SparseMatrix, t: complex) -> Array | None:
     """Each state's block, or −1 for the rest; None if there is no small block that turns fast."""
     discs = A.discs(t)
-    if discs.height(1.0) < _FAST:
+    if discs.height(1.0) < _FAST or (A.is_rates and not t.imag):
         return None
     labels = NUMPY.components(A.entries, strong=False)
     fast = np.bincount(labels, np.abs(discs.centres.imag) + discs.skew_part > _FAST) > 0

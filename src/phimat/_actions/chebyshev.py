@@ -26,6 +26,7 @@ from .spectrum import Spectrum
 # Between those, cancellation may use up this share of the goal.
 _CANCELLATION, _MOST_CANCELLATION, _SHARE = 24.0, 1e5, 1e-3
 _CAUTIOUS_STEP = 32.0  # the first θ where the segment is a guess
+_RECOVERY = 1.05  # how fast the steps may grow back towards one that failed
 _LONGEST_WAVE = 1024.0  # a longer θ would save under a tenth of the terms
 _TABLE_ENTRIES = 1 << 21  # the most weights for one step
 _LARGEST_EXPONENT = {24: 30.0, 53: 400.0}  # by bits: e to this leaves the data half the range
@@ -71,7 +72,7 @@ def solve(spectrum: Spectrum, problem: Problem, budget: Budget, again: bool) -> 
     twice = problem.affine(2 / segment.radius, -2 * segment.centre / segment.radius)
     longest = _longest(problem, segment)
     h = longest if spectrum.on_segment else min(longest, _CAUTIOUS_STEP / segment.radius)
-    steps = series.Steps(problem, spectrum.growth)
+    steps, ceiling = series.Steps(problem, spectrum.growth), longest
     while len(steps.stops):
         waits = steps.waits(h)
         theta = segment.radius * waits
@@ -83,7 +84,10 @@ def solve(spectrum: Spectrum, problem: Problem, budget: Budget, again: bool) -> 
             steps.advance(waits, sums, theta, 2 * np.abs(factors)[:, None] * hump)
         elif theta[-1] < problem.eps:
             raise Refusal("its series does not converge")
-        h = min(float(waits[-1]) * _stretch(cancellation, _allowed(problem)), longest)
+        else:  # cancellation can set in suddenly, so this length is only slowly tried again
+            ceiling = float(waits[-1]) / 2
+        ceiling = min(ceiling * _RECOVERY, longest)
+        h = min(float(waits[-1]) * _stretch(cancellation, _allowed(problem)), ceiling)
     return Attempt(steps.solution(), steps.error)
 
 

@@ -26,7 +26,7 @@ class Elimination(NamedTuple):
     cost: float
 
     def solve_cost(self, n: int, columns: int) -> float:
-        return 10 * costs.CALL + costs.STREAM * (30 * n + 2 * self.fill) * (1 + columns) / 2
+        return 25 * costs.CALL + costs.STREAM * (30 * n + 2 * self.fill) * (1 + columns) / 2
 
 
 def least_cost(A: SparseMatrix) -> float:

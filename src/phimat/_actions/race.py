@@ -23,6 +23,7 @@ class Route(NamedTuple):
     cost: float  # estimated
     limit: float  # the most that it may spend
     rank: int = FIRST_CHOICE
+    yields: bool = True  # whether it stops early for a rival of its rank
 
 
 def best(problem: Problem, routes: list[Route], verify: bool = True) -> Attempt:
@@ -39,6 +40,7 @@ def best(problem: Problem, routes: list[Route], verify: bool = True) -> Attempt:
         rival = min((other.cost for other in queue if other.rank == route.rank), default=math.inf)
         most = _most(problem, route, found, spent)
         allowed = min(most, max(min(_OVERRUN * route.cost, 2 * rival), rival / 2))
+        allowed = allowed if route.yields else most
         if allowed < route.cost:
             continue
         try:
@@ -55,8 +57,9 @@ def best(problem: Problem, routes: list[Route], verify: bool = True) -> Attempt:
             cut_short, spent = attempt.cut_short, spent + route.cost
             if found is None or attempt.error < found.error or (found.doubt and not attempt.doubt):
                 found = attempt
-        if cut_short and allowed < most:  # it comes again once its rival has failed
-            queue.append(route._replace(cost=min(math.nextafter(rival, math.inf), route.limit)))
+        if cut_short and allowed < most:  # it comes once more, when its rival has failed
+            cost = min(math.nextafter(rival, math.inf), route.limit)
+            queue.append(route._replace(cost=cost, yields=False))
     if found is None and OVERFLOW in reasons.values():
         raise OverflowError(OVERFLOW)
     if found is None:

@@ -23,7 +23,7 @@ from .spectrum import VANISHES, Spectrum
 HIGHEST_INDEX = 100  # beyond it, φⱼ nears underflow
 POLE = 30.0  # times 1/σ, it is the best pole for double precision
 _SPAN = 16.0  # the ratio of the stops that one factorisation serves, with about twice the terms
-_TYPICAL_TERMS = 60
+_TYPICAL_SOLVES = 70  # with those that find the top of the spectrum, and a few refinements
 _NODES = 1024  # enough for a solution that decays to the end of the range
 _LANCZOS_STEPS = range(12, 80)  # the least that reveal a hidden eigenvalue, and the most
 _RUN = 8  # terms that are added at once
@@ -48,7 +48,7 @@ class Expansion(NamedTuple):
 
 def cost(problem: Problem, plan: Elimination) -> float:
     n, columns = problem.start.shape
-    solves = 2 * _TYPICAL_TERMS * plan.solve_cost(n, columns * (problem.p + 1))  # with refinement
+    solves = _TYPICAL_SOLVES * plan.solve_cost(n, columns * (problem.p + 1))
     return len(groups(problem.stops)) * (plan.cost + solves)
 
 

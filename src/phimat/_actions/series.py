@@ -13,7 +13,7 @@ from .problem import OVERFLOW, Attempt, Budget, Problem, Run, norms, worst
 
 # Terms are added in runs, each by one matrix product and with one look at the device. A longer
 # run wastes more terms at the end, but passes less often over the sums of many times.
-_SHORT_RUN, _LONG_RUN = 8, 32
+_SHORT_RUN, _LONG_RUN = 8, 128
 _MARGIN = 4  # a sum is typically this much smaller than its largest term would suggest
 _GROUP_ENTRIES, _NARROWEST = 1 << 16, 8  # of a term; and the columns that make a product pay
 
@@ -29,14 +29,15 @@ def partial_sums(
 ) -> Iterator[Partial]:
     """Σₖ weights[i, k]·terms[k] for each time i, after each run of terms."""
     xp, (times, length) = problem.backend.xp, weights.shape
-    most, each = _LONG_RUN if times > _SHORT_RUN else _SHORT_RUN, term_cost(problem)
+    most, each = min(max(times, _SHORT_RUN), _LONG_RUN), term_cost(problem)
     table, shape = problem.upload(weights), problem.start.shape
     latest: list[Array] = []
     sums = xp.zeros((times, *shape), dtype=table.dtype, device=problem.backend.device(table))
     # One run ends where the series would, if its terms kept their size.
     sizes = np.abs(weights[-1])
     likely = min(int(np.flatnonzero(sizes >= sizes.max() * problem.eps / _MARGIN)[-1]) + 3, length)
-    ends = sorted([*range(likely, 1, -most), *range(likely + most // 2, length + 1, most // 2)])
+    later = min(most // 2, 2 * _SHORT_RUN)
+    ends = sorted([*range(likely, 1, -most), *range(likely + later, length + 1, later)])
     for first, last in pairwise([0, *ends]):
         budget.spend((last - first) * each)
         if times == 1 and shape[1] > 1 and problem.backend.on_host(table):
@@ -47,7 +48,11 @@ def partial_sums(
         else:
             latest = list(islice(terms, last - first))
             flat = xp.reshape(xp.stack(latest), (last - first, -1))
-            sums += xp.reshape(table[:, first:last] @ flat, sums.shape)
+            more = xp.reshape(table[:, first:last] @ flat, sums.shape)
+            if first:
+                sums += more
+            else:
+                sums = more
         yield Partial(last, sums, latest[-2:])
 
 
