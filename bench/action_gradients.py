@@ -1,4 +1,4 @@
-"""The gradient of a sparse action in A's values, w and t: time, memory and error, beside matfree."""
+"""The gradient of a sparse action in A, w and t: time, memory and error, beside matfree."""
 
 import argparse
 import importlib.util
@@ -49,7 +49,9 @@ def measure(action: Callable, side: int, norm: float, patience: float) -> list[o
         return action(BCOO((values, A.indices), shape=A.shape), w, t) @ g.ravel()
 
     args = A.data, w, jnp.asarray(1.0)
-    value, both = (jax.jit(f).lower(*args).compile() for f in (loss, jax.value_and_grad(loss, (0, 1, 2))))
+    value, both = (
+        jax.jit(f).lower(*args).compile() for f in (loss, jax.value_and_grad(loss, (0, 1, 2)))
+    )
     calls = [lambda f=f: jax.block_until_ready(f(*args)) for f in (value, both)]
     tracemalloc.start()
     _, (in_A, in_w, in_t) = calls[1]()
@@ -83,7 +85,16 @@ def main(argv: list[str] | None = None) -> None:
         if action
     ]
     caption = "Diffusion on a square grid, under jax.jit; times in milliseconds:"
-    header = ["n", "‖tA‖", "library", "value", "with gradient", "ratio", "memory, in vectors", "error"]
+    header = [
+        "n",
+        "‖tA‖",
+        "library",
+        "value",
+        "with gradient",
+        "ratio",
+        "memory, in vectors",
+        "error",
+    ]
     sections = [machine("phimat", "jax", "scipy") + "\n", table(caption, header, rows)]
     publish("action_gradients", sections, args.out)
 

@@ -12,8 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply as peer
 
-from phimat import phi_multiply
-from phimat._expm_multiply import expm_multiply
+from phimat import expm_multiply, phi_multiply
 
 from . import physics
 from .paper.krylov import SPARSE, poisson

@@ -12,7 +12,9 @@ torch.set_default_dtype(torch.float64)
 n = 10_000
 nodes = torch.arange(n)
 tails, heads = nodes.repeat(2), torch.cat([nodes + 1, nodes + torch.randint(2, n - 1, (n,))]) % n
-places = torch.stack([torch.cat([tails, heads, tails, heads]), torch.cat([heads, tails, tails, heads])])
+places = torch.stack(
+    [torch.cat([tails, heads, tails, heads]), torch.cat([heads, tails, tails, heads])]
+)
 
 
 def generator(chords):

@@ -13,9 +13,8 @@ from jax.experimental.sparse import BCOO, BCSR
 from scipy import sparse
 
 from bench import physics
-from phimat import phi_elementwise, phi_multiply
+from phimat import expm_multiply, phi_elementwise, phi_multiply
 from phimat._actions.gradient import choose
-from phimat._expm_multiply import expm_multiply
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
 N = 40

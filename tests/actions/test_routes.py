@@ -220,3 +220,22 @@ for M in A, A * (A > -3):
         [sys.executable, "-W", "error", "-c", script], capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
+
+
+def test_two_hopeless_routes_do_not_take_turns_for_ever(impatient, monkeypatch, rng):
+    monkeypatch.setattr("phimat._actions.choose.LARGEST_DENSE", 0)
+    A = 300j * physics.laplacian(20) - sparse.diags_array(np.geomspace(1e-2, 1e8, 20))
+    with pytest.raises(RuntimeError, match="no way"):
+        phi_multiply(A, rng.standard_normal(20), [1e-3, 0.25, 100])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_function_in_awkward_units(impatient, monkeypatch, seed):
+    """A residual below rounding, in the small variables, can decide the large ones."""
+    monkeypatch.setattr("phimat._actions.function._LARGEST_READ", 0)
+    rng = np.random.default_rng(seed)
+    A, w = physics.laplacian(18).toarray() + np.eye(18, k=-1), np.eye(18)[3]
+    units = 2.0 ** rng.integers(-13, 13, 18)
+    M = A * units[:, None] / units
+    u = phi_multiply(M.__matmul__, units * w, tol=1e-3)
+    assert vector_error(u, units * (linalg.expm(A) @ w)) < 2e-3

@@ -10,8 +10,7 @@ import pytest
 import scipy.sparse.linalg
 from scipy import sparse
 
-from phimat import phi_multiply
-from phimat._expm_multiply import expm_multiply
+from phimat import expm_multiply, phi_multiply
 
 with mock.patch.dict(vars(pytest.mark), fail_slow=lambda _: lambda test: test):  # SciPy's own mark
     SCIPY = importlib.import_module("scipy.sparse.linalg.tests.test_expm_multiply")

@@ -11,7 +11,7 @@ PATIENCE = 300.0
 _PRODUCTS_AT_ANY_SIZE = 100_000
 _MOST_PRODUCTS = 2_000_000
 # A route whose pace is unknown gets this long, or else this many times its estimate.
-_TRIAL, _TRIAL_FACTOR = 30.0, 8.0
+_TRIAL, _TRIAL_FACTOR = 30.0, 4.0
 
 
 def passes(count: float, entries: float) -> float:

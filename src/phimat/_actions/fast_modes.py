@@ -18,6 +18,9 @@ from .race import logger
 from .shifted import Shifted, Shifts, solve_system
 
 _RESOLVED = 6.0  # a Padé step of length h keeps the size of modes up to this over h
+_NEARLY = 1.5  # and of those this much faster, nearly
+_MORE_EFFORT = 4  # after a failure
+_OWN_ROUNDING = 1e3  # roundoffs, below which the check sees nothing
 _RUNG = 8.0  # the ratio of successive step lengths
 _REPEATS = 16  # steps of one length, which take a real mode down by 1e-16
 # The filter (hz/(hz − 4))³² passes 3% at |hz| = 8, and under 1e-17 at 1.2, where Padé is exact.
@@ -31,35 +34,44 @@ class Watch:
     def __init__(self, problem: Problem, shifts: Shifts, budget: Budget) -> None:
         self.problem, self.shifts, self.budget = problem, shifts, budget
         self.cleared: dict[int, float] = {}  # by stop: the frequency above which all has died
-        self.effort = 1  # it grows with each failure, as the steps of the rational route do
+        self.target = max(problem.goal.enough / 4, _OWN_ROUNDING * problem.eps)
+        self.effort, self.left = 1, math.inf  # how many steps it takes, and what they last left
 
     def lost(self, lengths: list[float], u: Array) -> float:
         """The relative size of what may be missing from u, which steps of these lengths made."""
-        problem, target = self.problem, max(self.problem.goal.enough / 4, 1e3 * self.problem.eps)
+        problem, cleared = self.problem, math.inf
         first = np.maximum(problem.sizes(problem.start), problem.sizes(u).max(axis=0))
         sizes = np.maximum(problem.sizes(u), _FLOOR * problem.eps * first)
-        discs, cleared, error = self.shifts.A.discs(problem.t), math.inf, 0.0
         for i, (stop, h) in enumerate(zip(problem.stops.tolist(), lengths, strict=True)):
             cleared = min(cleared, self.cleared.get(i, math.inf))
-            if cleared <= 1.5 * _RESOLVED / h:
+            if cleared <= _NEARLY * _RESOLVED / h:
                 continue
-            fall = worst(first, sizes[i])
-            decay = math.log(max(fall, 1) / target)
-            reach = min(cleared, discs.reach(decay / stop))
+            fall = max(worst(first, sizes[i]), 1)
+            discs = self.shifts.A.discs(problem.t)
+            reach = min(cleared, discs.reach(math.log(fall / self.target) / stop))
             if reach > _RESOLVED / h:
-                # The first descent leaves its own rounding errors, which a second one removes.
-                shares = (0.9, 0.1) if fall > _DEEP_FALL or self.effort > 1 else (1.0,)
-                x = problem.state(problem.start, 0.0)
-                for share in shares:
-                    x = self._descend(x, share * stop, h, reach)
-                left = self._fast_content(x, h, target * sizes[i])
-                error = max(error, worst(left, sizes[i]))
-                logger.debug("fast modes up to %.1e hold at most %.1e of the result", reach, error)
-                if error > target:
-                    self.effort *= 4
+                error = self._survivors(stop, h, reach, sizes[i], fall)
+                if error > self.target:
                     return error
             cleared = self.cleared[i] = min(reach, _RESOLVED / h)
         return 0.0
+
+    def _survivors(self, stop: float, h: float, reach: float, sizes: Array, fall: float) -> float:
+        """Weakly damped modes need more steps, which are added for as long as they help."""
+        while True:
+            # The first descent leaves its own rounding errors, which a second one removes.
+            shares = (0.9, 0.1) if fall > _DEEP_FALL or self.effort > 1 else (1.0,)
+            x = self.problem.state(self.problem.start, 0.0)
+            for share in shares:
+                x = self._descend(x, share * stop, h, reach)
+            error = worst(self._fast_content(x, h, self.target * sizes), sizes)
+            logger.debug("fast modes up to %.1e hold at most %.1e of the result", reach, error)
+            if error <= self.target:
+                return error
+            self.effort *= _MORE_EFFORT
+            helped, self.left = error < self.left / 2, error
+            if not helped:
+                return error
 
     def _descend(self, x: State, time: float, h: float, reach: float) -> State:
         """Steps of rising length, from 1/reach to about h, which take at most `time` together."""

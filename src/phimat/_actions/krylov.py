@@ -45,7 +45,9 @@ def _verified(problem: Problem, operand: Operand, budget: Budget) -> Attempt:
         last, finest = attempt, tol <= problem.eps
         tol, scale = tol * _FINER, scale * _OTHER_ROUNDING
         scaled = problem._replace(start=problem.start * scale, forcing=problem.forcing * scale)
-        attempt = _sweep(scaled, operand, tol, budget)
+        # In awkward units a residual far below rounding can matter, and both sweeps could miss it.
+        feared = 1.0 if operand.short else 1 + operand.gain
+        attempt = _sweep(scaled, operand._replace(magnifies=feared), tol, budget)
         u = attempt.u * (1 / scale)
         attempt = Attempt(u, min(attempt.error, 2 * problem.error(u - last.u, u)))
         if finest:

@@ -25,7 +25,7 @@ _DEGREE = 7
 _WORST_ON_THE_AXIS = 0.026  # the error of one step at its worst negative z; N steps give its power
 _CLOSEST = 1e-12  # two runs need not agree better: the finer is 2¹³ times better still
 # For a rate matrix, entries down to this share of the largest must agree to that, each.
-_FLOOR, _ENTRIES_AGREE = 1e-100, 1e-6
+_FLOOR, _ENTRIES_AGREE = {24: 1e-28, 53: 1e-100}, {24: 1e-4, 53: 1e-6}  # by bits
 _DEMANDING_EFFORT = 16  # the steps that this or a wave takes, over those for diffusion
 _NOTHING_LEFT = 100.0  # a result that may lack this many times its size is not offered
 _SAME_STEP = 4 * 2.0**-53  # evenly spaced stops differ by this much from being so
@@ -187,11 +187,9 @@ def _runs(
 
 def _entries_agree(problem: Problem, coarse: Array, fine: Array) -> bool:
     xp = problem.backend.xp
-    sizes, share = xp.abs(fine), max(_ENTRIES_AGREE, 1e3 * problem.eps)
-    floor = max(_FLOOR, problem.eps**4 if problem.eps > 2.0**-53 else 0) * xp.max(
-        sizes, axis=1, keepdims=True
-    )
-    return not bool(xp.any(xp.abs(fine - coarse) > share * (sizes + floor)))
+    sizes, bits = xp.abs(fine), problem.backend.precision(fine)
+    floor = _FLOOR[bits] * xp.max(sizes, axis=1, keepdims=True)
+    return not bool(xp.any(xp.abs(fine - coarse) > _ENTRIES_AGREE[bits] * (sizes + floor)))
 
 
 @cache

@@ -40,6 +40,7 @@ class Operand(NamedTuple):
     product: Operator
     gain: float  # ‖tAx‖/‖x‖ for a random x
     short: bool  # whether it is a multiple of a Hermitian matrix, which needs short recurrences
+    magnifies: float = 1.0  # how much a residual is feared to be magnified
 
 
 class Step(NamedTuple):
@@ -183,6 +184,7 @@ class Sweep:
         allowed, length = max(self.tol * tau, self.eps), size * math.hypot(*np.abs(y))
         # A residual that turns quickly has a small integral, so its last value counts too.
         error = size * max(abs(y[-1]), abs(tau * H[-1, -2] * y[-2]) / len(y))
+        error *= self.operand.magnifies
         if not error < allowed * length < math.inf:  # a first test, which needs no u
             return None
         x = self.basis.combine(size * y[:-1])
