@@ -17,6 +17,8 @@ from scipy import linalg, sparse
 from bench import physics
 from cases import vector_error
 from phimat import phi_elementwise, phi_multiply
+from phimat._actions import race
+from phimat._actions.problem import Goal, Problem, Refusal
 from phimat_backends import NUMPY, Backend, find
 
 
@@ -222,11 +224,18 @@ for M in A, A * (A > -3):
     assert run.returncode == 0, run.stderr
 
 
-def test_two_hopeless_routes_do_not_take_turns_for_ever(impatient, monkeypatch, rng):
-    monkeypatch.setattr("phimat._actions.choose.LARGEST_DENSE", 0)
-    A = 300j * physics.laplacian(20) - sparse.diags_array(np.geomspace(1e-2, 1e8, 20))
-    with pytest.raises(RuntimeError, match="no way"):
-        phi_multiply(A, rng.standard_normal(20), [1e-3, 0.25, 100])
+def test_two_hopeless_routes_do_not_take_turns_for_ever():
+    allowances = []
+
+    def hopeless(problem, budget, again):
+        allowances.append(budget.left)
+        assert len(allowances) <= 4
+        budget.spend(np.inf)
+
+    problem = Problem(NUMPY, None, 1.0, np.ones(1), np.ones((1, 1)), None, Goal.of(None, 53))
+    with pytest.raises(Refusal, match="do not converge"):
+        race.best(problem, [race.Route(name, hopeless, 1.0, 100.0) for name in "ab"])
+    assert allowances.count(100.0) == 2  # in the end each gets all that it may have
 
 
 @pytest.mark.parametrize("seed", range(4))
