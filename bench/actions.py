@@ -93,7 +93,8 @@ def solved(case: physics.Case) -> list[object]:
         except (RuntimeError, RuntimeWarning) as said:
             return ["", "", type(said).__name__]
     seconds = time.perf_counter() - start
-    return [f"{seconds:.2f}", f"{_peak(call) / u.nbytes:.0f}", f"{case.error(u):.0e}"]
+    memory = f"{_peak(call) / u.nbytes:.0f}" if seconds < 5 else ""  # it takes a second run
+    return [f"{seconds:.2f}", memory, f"{case.error(u):.0e}"]
 
 
 def bcoo(side: int, patience: float) -> list[object]:

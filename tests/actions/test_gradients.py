@@ -11,6 +11,7 @@ import pytest
 import torch
 from jax.experimental.sparse import BCOO, BCSR
 from scipy import sparse
+from torch.autograd import forward_ad
 
 from bench import physics
 from phimat import expm_multiply, phi_elementwise, phi_multiply
@@ -164,6 +165,9 @@ def test_the_gradient_of_a_sparse_leaf_has_its_pattern(rng, layout):
     assert relative(found.to_dense(), exact * (M.detach() != 0)) < 1e-11
 
 
+@pytest.mark.skipif(
+    torch.__version__ < "2.13", reason="torch.func cannot take sparse tensors apart"
+)
 def test_torch_transformations(rng):
     M, W = torch.tensor(MATRICES["diffusion"].toarray()), torch.tensor(rng.random((2, N)))
     sparse_one, dense_one = (partial(phi_multiply, A) for A in (M.to_sparse(), M))
@@ -186,8 +190,8 @@ def test_torch_refuses_what_it_lacks(rng):
     (slope,) = torch.autograd.grad(phi_multiply(A, w, t).sum(), t, create_graph=True)
     with pytest.raises(TypeError, match="only first derivatives"):
         (slope + t).backward()
-    with pytest.raises(TypeError, match="only first derivatives"):
-        torch.func.jvp(lambda w: phi_multiply(A, w), (w,), (w,))
+    with pytest.raises(TypeError, match="only first derivatives"), forward_ad.dual_level():
+        phi_multiply(A, forward_ad.make_dual(w, w))
 
 
 @pytest.mark.parametrize("kind", [BCOO, BCSR])
@@ -234,3 +238,11 @@ def test_jax_refuses_what_it_lacks():
         jax.grad(jax.grad(total))(1.0)
     with pytest.raises(TypeError, match=r"forward.mode"):
         jax.jvp(total, (1.0,), (1.0,))
+
+
+def test_torch_compile_leaves_it_alone(rng):
+    A = torch.tensor(MATRICES["diffusion"].toarray())
+    S, w = A.to_sparse(), torch.tensor(rng.random(N), requires_grad=True)
+    compiled = torch.compile(lambda w: phi_multiply(S, 2 * w).sum(), backend="aot_eager")
+    (found,) = torch.autograd.grad(compiled(w), w)
+    assert relative(found, phi_multiply(A, torch.full((N,), 2.0))) < 1e-12

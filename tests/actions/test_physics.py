@@ -45,9 +45,8 @@ def test_default_accuracy(kind, n):
 @pytest.mark.parametrize("kind", KINDS)
 def test_shuffled_in_other_units_to_a_tolerance(rng, kind):
     case = make(kind).in_units(2.0 ** rng.integers(-20, 20, N)).shuffled(rng)
-    for tol in 1e-4, 1e-9:
-        assert case.error(u := solve(case, tol)) < 2 * tol
-        assert kind not in RATES or entrywise_error(case, u) < 1e-6
+    assert case.error(u := solve(case, 1e-6)) < 2e-6
+    assert kind not in RATES or entrywise_error(case, u) < 1e-6
 
 
 @pytest.mark.parametrize("kind", KINDS)

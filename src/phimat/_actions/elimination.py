@@ -11,7 +11,8 @@ from . import costs
 from .operands import Ordering
 from .sparse_matrix import SparseMatrix
 
-PIVOTING = 1e-3  # a diagonal pivot keeps large and tiny entries apart, so it is much preferred
+_PIVOTING = 1e-3  # a diagonal pivot keeps large and tiny entries apart, so it is much preferred
+_PIVOTING_FOR_WAVES = 1e-7  # their diagonal holds only the shift; refinement mends the growth
 _SMALL_BLOCK = 200  # diagonal blocks up to this order may fill in, as they come
 
 # The factors in the estimates are fitted to SuperLU on grids of one to three dimensions.
@@ -24,6 +25,7 @@ class Elimination(NamedTuple):
     ordering: Ordering
     fill: float  # the entries of the factors
     cost: float
+    pivoting: float = _PIVOTING
 
     def solve_cost(self, n: int, columns: int) -> float:
         return 25 * costs.CALL + costs.STREAM * (30 * n + 2 * self.fill) * (1 + columns) / 2
@@ -61,8 +63,10 @@ def plan(A: SparseMatrix) -> Elimination:
     fill = min(len(values) + n * min(2 * cut, 8 * math.log2(1 + cut)) + 10 * cut**2, n * n)
     work = min(100 * cut * max(n, cut**2), 2.0 * n**3) * costs.MULTIPLY_ADD
 
-    # Minimum degree on A + Aᵀ fills least, but counts on diagonal pivots and is slow with hubs.
+    if hubs.any():  # minimum degree is slow with them
+        return Elimination(None, "COLAMD", fill, least_cost(A) + work)
+    # Minimum degree on A + Aᵀ fills least and solves fastest, but counts on diagonal pivots.
     sizes = np.abs(values)
-    dominant = (sizes[A.diagonal][columns] >= 10 * PIVOTING * sizes).all()
-    ordering: Ordering = "MMD_AT_PLUS_A" if dominant and not hubs.any() else "COLAMD"
-    return Elimination(None, ordering, fill, least_cost(A) + work)
+    dominant = (sizes[A.diagonal][columns] >= 10 * _PIVOTING * sizes).all()
+    pivoting = _PIVOTING if dominant else _PIVOTING_FOR_WAVES
+    return Elimination(None, "MMD_AT_PLUS_A", fill, least_cost(A) + work, pivoting)

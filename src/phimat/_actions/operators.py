@@ -45,11 +45,8 @@ def act(
 
     arrays = A.rows, A.columns, A.values, *terms.values(), t
     on_host = partial(_on_host, A.n, tuple(terms), goal, bits, A.tracked)
-    if A.tracked:
+    if A.tracked or (u := _on_device(backend, A, terms, t, goal)) is None:
         u = backend.call_on_host(on_host, (t.shape[0], *terms[max(terms)].shape), *arrays)
-    elif (u := _on_device(backend, A, terms, t, goal)) is None:
-        u = on_host(*map(backend.host_array, arrays))[0]
-        u = u if backend is NUMPY else backend.from_host(u, t.dtype, t)
     return rays.as_batch(backend, u, batch)
 
 

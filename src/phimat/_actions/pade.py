@@ -24,10 +24,12 @@ from .shifted import Shifted, Shifts, solve_system
 _DEGREE = 7
 _WORST_ON_THE_AXIS = 0.026  # the error of one step at its worst negative z; N steps give its power
 _CLOSEST = 1e-12  # two runs need not agree better: the finer is 2¹³ times better still
-# For a rate matrix, entries down to this share of the largest must agree to that, each.
-_FLOOR, _ENTRIES_AGREE = {24: 1e-28, 53: 1e-100}, {24: 1e-4, 53: 1e-6}  # by bits
+# For a rate matrix, entries down to this share of the largest (by bits) must agree to that, each.
+_FLOOR, _ENTRIES_AGREE = {24: 1e-28, 53: 1e-100}, 1e-4
 _DEMANDING_EFFORT = 16  # the steps that this or a wave takes, over those for diffusion
 _NOTHING_LEFT = 100.0  # a result that may lack this many times its size is not offered
+_CONVERGING = 4.0  # a difference that falls so much with one halving shows that the end is near
+_SOLVES_ADD_UP = 10  # the errors of a step's solves, with their weights, over that of one
 _SAME_STEP = 4 * 2.0**-53  # evenly spaced stops differ by this much from being so
 _SMALL_ENTRIES = "the smallest entries of the result may be inaccurate relative to themselves"
 
@@ -60,7 +62,7 @@ class Stepper:
         self.complex = problem._replace(
             start=backend.cast(problem.start, wide), forcing=backend.cast(problem.forcing, wide)
         )
-        accuracy = min(problem.goal.aim, _CLOSEST / 10) * h / 10
+        accuracy = problem.goal.aim * h / _SOLVES_ADD_UP
         self.solvers = [
             Shifted(shifts, f.pole / h, self.setting(f).start, accuracy, budget)
             for f in self.factors
@@ -106,6 +108,8 @@ def solve(
     try:
         for route, coarse, u in _runs(problem, shifts, budget):
             error = problem.error(u - coarse, u)
+            if closeness < error < min(before, 1) / _CONVERGING and before < math.inf:
+                budget.draw_reserve()
             settled, before = has_settled(problem, error, before), error
             logger.debug(
                 "%d steps differ by %.1e from half as many", sum(leg.steps for leg in route), error
@@ -137,7 +141,7 @@ def has_settled(problem: Problem, error: float, before: float) -> bool:
     """Whether finer steps are needless or useless, from the last two differences between runs."""
     if error <= target(problem) or (error <= problem.goal.enough / 2 and before < math.inf):
         return True
-    return before / 4 < error <= problem.goal.promised
+    return before / _CONVERGING < error <= problem.goal.promised
 
 
 def first_count(problem: Problem) -> int:
@@ -189,7 +193,7 @@ def _entries_agree(problem: Problem, coarse: Array, fine: Array) -> bool:
     xp = problem.backend.xp
     sizes, bits = xp.abs(fine), problem.backend.precision(fine)
     floor = _FLOOR[bits] * xp.max(sizes, axis=1, keepdims=True)
-    return not bool(xp.any(xp.abs(fine - coarse) > _ENTRIES_AGREE[bits] * (sizes + floor)))
+    return not bool(xp.any(xp.abs(fine - coarse) > _ENTRIES_AGREE * (sizes + floor)))
 
 
 @cache

@@ -60,8 +60,12 @@ class Exhausted(Refusal):
 class Budget:
     """The work that a route may do, in the nominal seconds of costs.py. No clock is read."""
 
-    def __init__(self, seconds: float) -> None:
-        self.left = seconds
+    def __init__(self, seconds: float, reserve: float = 0.0) -> None:
+        self.left, self.reserve = seconds, reserve
+
+    def draw_reserve(self) -> None:
+        """For a route that has seen its results begin to converge."""
+        self.left, self.reserve = self.left + self.reserve, 0.0
 
     def spend(self, seconds: float) -> None:
         self.require(seconds)

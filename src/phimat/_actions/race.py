@@ -4,6 +4,7 @@ import logging
 import math
 from typing import NamedTuple
 
+from . import costs
 from .problem import LINEAR, OVERFLOW, Attempt, Budget, Exhausted, Problem, Refusal, Run, norms
 
 logger = logging.getLogger("phimat")
@@ -44,7 +45,8 @@ def best(problem: Problem, routes: list[Route], verify: bool = True) -> Attempt:
         if allowed < route.cost:
             continue
         try:
-            attempt = route.run(problem, Budget(allowed), False)
+            reserve = costs.PATIENCE if found is None and allowed == most and verify else 0.0
+            attempt = route.run(problem, Budget(allowed, reserve), False)
             if verify and attempt.error > problem.goal.enough and not attempt.measured:
                 attempt = _measured(problem, attempt, route.run(problem, Budget(2 * allowed), True))
         except Refusal as reason:

@@ -10,7 +10,7 @@ import numpy as np
 
 from phimat_backends import NUMPY, Array, Backend, Operator
 
-from .elimination import PIVOTING, Elimination
+from .elimination import Elimination
 from .forcing import monomials
 from .operands import Factors
 from .problem import Budget, Problem, Refusal, State, norms, worst
@@ -18,6 +18,9 @@ from .sparse_matrix import SparseMatrix
 
 _MOST_REFINEMENTS = 12
 _TRUSTED_SOLVES = 7  # after a solve that needed no refinement, so many go unchecked
+# A substitution whose values fade can stay subnormal for good, and is then many times slower.
+# Adding this share of the largest entry to every entry prevents that, far below any promise.
+_ABOVE_SUBNORMALS = 2.0**-850
 _SINGULAR = "its shifted matrix is singular to working precision"
 
 
@@ -40,7 +43,9 @@ class Shifts:
         """Of (q/t)·I − A, which needs no rounding of A; or to test definiteness, of qI − tA."""
         backend, order = self.backend, self.plan.order
         M = self._ordered.shifted(-self.t, q) if definite else self._ordered.shifted(-1, q / self.t)
-        found = backend.factorize(M, like, self.plan.ordering, 0.0 if definite else PIVOTING)
+        found = backend.factorize(
+            M, like, self.plan.ordering, 0.0 if definite else self.plan.pivoting
+        )
         if found is None:
             raise Refusal(_SINGULAR)
         if order is None:
@@ -82,6 +87,8 @@ class Shifted:
         solve = self.factors.solve_transposed if transposed else self.factors.solve
         each = self.weight * shifts.plan.solve_cost(*B.shape)
         self.budget.spend(each)
+        if backend.precision(B) == 53:
+            B = B + _ABOVE_SUBNORMALS * backend.xp.max(backend.xp.abs(B), axis=0)
         X = solve(B)
         if self.trusted:
             self.trusted -= 1
