@@ -1,6 +1,7 @@
 """Builds the tape machine where a compiler can. All else is in pyproject.toml."""
 
 import os
+import sys
 import sysconfig
 from glob import glob
 
@@ -17,13 +18,14 @@ machine = Extension(
     depends=sorted(glob(f"{SOURCE}/*.h")),
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if STABLE_ABI else [],
     # These follow the user's CFLAGS, and so undo a fast-math there.
+    # Packing pointers into vectors, as the SLP pass does, slows the start of every instruction.
     extra_compile_args=[
         *OPTIMISATION,
         *("-std=gnu11", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast"),
-        *("-ftree-vectorize", "-fvisibility=hidden", "-pthread"),
+        *("-ftree-vectorize", "-fno-tree-slp-vectorize", "-fvisibility=hidden", "-pthread"),
     ],
     extra_link_args=["-fno-fast-math", "-pthread"],
-    libraries=["m"],
+    libraries=["m", "dl"] if sys.platform == "linux" else ["m"],
     py_limited_api=STABLE_ABI,
     optional=True,
 )

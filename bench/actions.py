@@ -2,7 +2,6 @@
 
 import argparse
 import time
-import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -17,7 +16,7 @@ from phimat import expm_multiply, phi_multiply
 from . import physics
 from .paper.krylov import SPARSE, poisson
 from .report import RESULTS, machine, progress, publish, table
-from .timing import best_time
+from .timing import best_time, peak_memory
 
 P, TOL = 2, 1e-10
 Pair = tuple[Callable[[], np.ndarray], Callable[[], np.ndarray]]
@@ -72,16 +71,7 @@ def compare(name: str, calls: Pair, patience: float) -> list[object]:
         raise ArithmeticError(f"{name}: the results differ by {difference:.1e}")
     times = np.min([[best_time(call, patience) for call in calls] for _ in range(2)], axis=0)
     cells = *(f"{1e3 * x:.1f}" for x in times), f"{times[0] / times[1]:.1f}"
-    return [name, *cells, f"{_peak(calls[1]) / 1e6:.1f}", f"{difference:.0e}"]
-
-
-def _peak(call: Callable[[], object]) -> int:
-    """The most bytes in NumPy's arrays. SuperLU's own are not seen."""
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+    return [name, *cells, f"{peak_memory(calls[1]) / 1e6:.1f}", f"{difference:.0e}"]
 
 
 def solved(case: physics.Case) -> list[object]:
@@ -93,7 +83,7 @@ def solved(case: physics.Case) -> list[object]:
         except (RuntimeError, RuntimeWarning) as said:
             return ["", "", type(said).__name__]
     seconds = time.perf_counter() - start
-    memory = f"{_peak(call) / u.nbytes:.0f}" if seconds < 5 else ""  # it takes a second run
+    memory = f"{peak_memory(call) / u.nbytes:.0f}" if seconds < 5 else ""  # it takes a second run
     return [f"{seconds:.2f}", memory, f"{case.error(u):.0e}"]
 
 

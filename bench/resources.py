@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import time
-import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -21,21 +20,13 @@ from .counting import as_on_a_gpu
 from .report import RESULTS, machine, progress, publish, table
 from .speed.cases import Case
 from .speed.libraries import load
-from .timing import apart, best_time
+from .timing import apart, best_time, peak_memory
 
 Rows = list[tuple[str, str]]
 
 
 def _times(*calls: Callable[[], object]) -> np.ndarray:
     return np.min([[best_time(call, 0.3) for call in calls] for _ in range(4)], axis=0)
-
-
-def _peak(call: Callable[[], object]) -> int:
-    tracemalloc.start()
-    call()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def batches(name: str) -> Rows:
@@ -54,7 +45,7 @@ def batches(name: str) -> Rows:
 
 def numpy_memory() -> Rows:
     A = Case(200_000, 8, 3).matrices()
-    ratio = _peak(lambda: phimat.phi(A, range(4))) / (4 * A.nbytes)
+    ratio = peak_memory(lambda: phimat.phi(A, range(4))) / (4 * A.nbytes)
     return [("numpy: peak memory at 200,000 × 8×8, p = 3", f"{ratio:.2f} times the result")]
 
 
@@ -64,7 +55,7 @@ def dask_memory() -> Rows:
     rows = []
     for batch, chunk in (100_000, 5000), (1_000_000, 5000), (1_000_000, 50_000):
         A = da.random.default_rng(0).standard_normal((batch, 8, 8), chunks=(chunk, 8, 8))
-        peak = _peak(phimat.phi(A, range(4)).mean().compute)
+        peak = peak_memory(phimat.phi(A, range(4)).mean().compute)
         rows.append((f"dask: mean of φ₀…φ₃, {batch:,} × 8×8 by {chunk:,}", f"{peak / 1e6:.0f} MB"))
     return rows
 

@@ -3,6 +3,7 @@
 import math
 import multiprocessing
 import time
+import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
@@ -15,6 +16,15 @@ def best_time(call: Callable[[], object], patience: float) -> float:
         call()
         best = min(best, time.perf_counter() - start)
     return best
+
+
+def peak_memory(call: Callable[[], object]) -> int:
+    """The most bytes in NumPy's arrays. SuperLU's own are not seen."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def process() -> ProcessPoolExecutor:

@@ -16,6 +16,7 @@ from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
 from ._interface.control import Engine
 from ._interface.norm_estimate import estimate_one_norm
 from ._interface.operation import Operation, Product
+from ._interface.sparse import Entries, Factors, Ordering
 from ._numpy import NUMPY
 
 __all__ = [
@@ -25,8 +26,11 @@ __all__ = [
     "Arrays",
     "Backend",
     "Engine",
+    "Entries",
+    "Factors",
     "Operation",
     "Operator",
+    "Ordering",
     "Product",
     "Shape",
     "as_compiled",

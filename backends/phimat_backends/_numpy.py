@@ -3,7 +3,6 @@
 Nothing here calls scipy.linalg: its BLAS has a second thread pool, which fights NumPy's.
 """
 
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,10 @@ from ._interface.aliases import Array, Arrays, Shape
 from ._interface.operation import Operation
 from ._native import settings
 from ._native.programs import prepare
+from ._native.settings import thread_limit
 from ._scipy import SciPySparse
-from ._workspace import SMALLEST, borrow
+from ._workspace import SMALLEST, borrow, trim
 
-_SHAPE = attrgetter("shape")
 _COMPLEX = frozenset("FD")
 _SINGLE = frozenset("fF")
 # OpenBLAS gives a longer thin product to its threads, which then spin and slow what follows.
@@ -52,13 +51,23 @@ class NumPyBackend(SciPySparse, EagerBackend):
         return 24 if x.dtype.char in _SINGLE else 53
 
     def replay(self, operation: Operation, operands: Arrays) -> Array | None:
-        if variant := settings.variant:
-            dtype = operands[0].dtype
-            if launch := prepare(variant, operation, dtype, *map(_SHAPE, operands)):
-                result = np.empty(launch.shape, dtype)
-                if launch.recording.run(settings.thread_limit, result, *operands):
-                    return result
-        return None
+        variant, first = settings.variant, operands[0]
+        if not variant:
+            return None
+        if len(operands) == 1:  # a small call is mostly such lines as these
+            launch = prepare(variant, operation, first.dtype, first.shape)
+        else:
+            launch = prepare(variant, operation, first.dtype, *[x.shape for x in operands])
+        if not launch:
+            return None
+        result = np.empty(launch.shape, first.dtype)
+        return result if launch.recording.run(thread_limit, result, *operands) else None
+
+    def walk(self, operation: Operation, operands: Arrays) -> Array:
+        try:
+            return super().walk(operation, operands)
+        finally:
+            trim()
 
     def on_host(self, x: Array) -> bool:
         return True
@@ -71,6 +80,20 @@ class NumPyBackend(SciPySparse, EagerBackend):
             out = borrow((*X.shape[:-1], Y.shape[-1]), X.dtype)
         # For one pair of matrices, dot has half the overhead of matmul.
         return X.dot(Y, out) if X.ndim == 2 == Y.ndim else np.matmul(X, Y, out)
+
+    def stack(self, matrices: list[Array]) -> Array:
+        first = matrices[0]
+        result = borrow((*first.shape[:-2], len(matrices), *first.shape[-2:]), first.dtype)
+        for k, M in enumerate(matrices):
+            result[..., k, :, :] = M
+        return result
+
+    def mix(self, C: Array, stack: Array) -> Array:
+        if stack.nbytes < SMALLEST or C.shape[1] == 1:
+            return super().mix(C, stack)
+        flat = stack.reshape(*stack.shape[:-2], -1)
+        result = borrow((*flat.shape[:-2], len(C), flat.shape[-1]), flat.dtype)
+        return np.matmul(C, flat, result).reshape(*result.shape[:-1], *stack.shape[-2:])
 
     def combine(self, C: Array, stack: Array) -> Array:
         flat = stack.reshape(len(stack), -1)
@@ -105,7 +128,7 @@ class NumPyBackend(SciPySparse, EagerBackend):
         return np.einsum("...i->...", X) if X.ndim > 1 else np.add.reduce(X)
 
     def one_norm(self, X: Array) -> Array:
-        size = np.abs(X)
+        size = np.abs(X, borrow(X.shape, X.real.dtype))
         return (np.ones(X.shape[-2], size.dtype) @ size).max(axis=-1)
 
     def frobenius_norm(self, X: Array) -> Array:

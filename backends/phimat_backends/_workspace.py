@@ -5,7 +5,7 @@ can take as long as the arithmetic.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,28 +14,31 @@ from ._interface.aliases import Array, Shape
 SMALLEST = 1 << 15  # bytes; the C library keeps smaller blocks itself
 _MOST_KEPT = 32 << 20  # bytes
 
-_idle: dict[int, list[Array]] = {}  # by size
+
+class _Block(NamedTuple):
+    memory: Array
+    data: tuple[int, bool]  # its address, as the array interface has it
+
+
+_idle: dict[int, list[_Block]] = {}  # by size
 
 
 class _Loan:
     """The owner of a temporary's memory, which it returns when the last view of it has gone."""
 
-    __slots__ = ("__array_interface__", "block")
+    __slots__ = ("__array_interface__", "block", "shelf")
 
-    def __init__(self, block: Array, shape: Shape, dtype: Any) -> None:
-        self.block = block
+    def __init__(self, block: _Block, shelf: list[_Block], shape: Shape, dtype: Any) -> None:
+        self.block, self.shelf = block, shelf
         self.__array_interface__ = {
-            "data": block.__array_interface__["data"],  # an address, so that NumPy keeps the loan
+            "data": block.data,
             "shape": shape,
             "typestr": dtype.str,
             "version": 3,
         }
 
-    def __del__(self, idle: dict[int, list[Array]] = _idle, most: int = _MOST_KEPT) -> None:
-        size = len(self.block)
-        if size + sum(n * len(blocks) for n, blocks in idle.copy().items()) > most:
-            idle.clear()
-        idle.setdefault(size, []).append(self.block)
+    def __del__(self) -> None:
+        self.shelf.append(self.block)
 
 
 def borrow(shape: Shape, dtype: Any) -> Array:
@@ -43,8 +46,22 @@ def borrow(shape: Shape, dtype: Any) -> Array:
     size = math.prod(shape) * dtype.itemsize
     if not SMALLEST <= size <= _MOST_KEPT // 2:
         return np.empty(shape, dtype)
+    shelf = _idle.setdefault(size, [])
     try:
-        block = _idle[size].pop()
-    except (KeyError, IndexError):
-        block = np.empty(size, np.uint8)
-    return np.asarray(_Loan(block, shape, dtype))
+        block = shelf.pop()
+    except IndexError:
+        trim()  # only a new block can exceed the limit
+        _idle[size] = shelf
+        memory = np.empty(size, np.uint8)
+        block = _Block(memory, memory.__array_interface__["data"])
+    return np.asarray(_Loan(block, shelf, shape, dtype))
+
+
+def trim() -> None:
+    """Keep the blocks of the newest sizes, as far as the limit allows."""
+    room = _MOST_KEPT
+    for size, shelf in reversed(_idle.copy().items()):
+        del shelf[room // size :]
+        room = max(room - size * len(shelf), 0)
+        if not shelf:
+            _idle.pop(size, None)

@@ -23,8 +23,8 @@ MATRICES = {"circul": circul, "triw(−2)": triw, "vand": vand}
 # The private functions that `algorithm.evaluate` calls. Nothing else here depends on them.
 _STAGES = {
     "planning": ("schedule",),
-    "evaluation": ("scaled_powers", "approximant", "start"),
-    "recovery": ("double",),
+    "evaluation": ("scaled_powers", "approximant", "descend"),
+    "recovery": ("recover",),
 }
 
 

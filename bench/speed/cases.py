@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from numpy import ndarray
 
-from bench.oracle import augmented
+from bench.oracle import augmented, phis
 
 CHECKED = 4  # matrices at the head of each batch
 
@@ -40,6 +40,8 @@ class Case(NamedTuple):
         A, n = self.head(self.matrices()).astype(np.result_type(self.dtype, float)), self.n
         if self.gradient:
             A = np.block([[A.mT, np.ones_like(A)], [np.zeros_like(A), A.mT]])
+        if n <= 4 and not self.gradient:  # where SciPy's own error can be thousands of roundoffs
+            return phis(A, self.p)
         row = scipy.linalg.expm(augmented(A, self.p))[..., :n, :]
         blocks = np.stack(np.split(row, self.p + 1, axis=-1))
         return blocks[..., n:].sum(axis=0) if self.gradient else blocks

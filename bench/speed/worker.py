@@ -19,7 +19,7 @@ def measure(
     """The seconds that a code takes: "peer", or one of phimat's methods."""
     call, result = _prepare(name, device, code, case)
     worst = error(result, expected).max()
-    if not worst < 1e4 * np.finfo(case.dtype).eps:
+    if not worst < (1e5 if code == "peer" else 1e4) * np.finfo(case.dtype).eps:
         raise ArithmeticError(f"{code} on {name} is wrong by {worst:.1e} at {case}")
     return best_time(call, patience)
 

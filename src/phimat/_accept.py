@@ -69,20 +69,23 @@ def arrays(named: dict[str, Any], weak: tuple[str, ...] = ()) -> Accepted:
     return Accepted(backend, result, dtypes[0] if keep else result[0].dtype)
 
 
-def matrices(A: Any) -> tuple[Backend, Array, Any]:
-    """One batch of square matrices: its adapter, the working array and the result's dtype."""
+def array(name: str, x: Any) -> tuple[Backend, Array, Any]:
+    """A lone argument: its adapter, the working array and the result's dtype."""
     # Small calls are all overhead, so an array that needs no conversion takes a short cut.
-    backend = find(A)
-    if backend is NUMPY:
-        ready = type(A) is np.ndarray and A.dtype in _NUMPY_WORKING
-    else:
-        ready = backend is not None and _is_working(backend, (A := backend.dense(A)).dtype)
-    if backend and ready:
-        dtype = A.dtype
-    else:
-        backend, (A,), dtype = arrays({"A": A})
-    square("A", A.shape)
-    return backend, A, dtype
+    if type(x) is np.ndarray and x.dtype in _NUMPY_WORKING:
+        return NUMPY, x, x.dtype
+    backend = find(x)
+    if backend and backend is not NUMPY and _is_working(backend, (x := backend.dense(x)).dtype):
+        return backend, x, x.dtype
+    backend, (x,), dtype = arrays({name: x})
+    return backend, x, dtype
+
+
+def matrices(A: Any) -> tuple[Backend, Array, Any]:
+    """`array`, for a batch of square matrices."""
+    accepted = array("A", A)
+    square("A", accepted[1].shape)
+    return accepted
 
 
 def _library(named: dict[str, Any]) -> tuple[Backend, dict[str, Array]]:

@@ -7,6 +7,8 @@ from phimat_backends import Array
 from . import _accept
 from ._kernel.scalar import Entrywise
 
+_USUAL = {(k,): Entrywise((k,)) for k in range(5)}  # made once, for the sake of small calls
+
 
 def phi_elementwise(z: Any, k: _accept.Index) -> Array:
     """The scalar function φₖ(z) = Σᵢ zⁱ/(i + k)! of each entry, as for a diagonal operator.
@@ -36,8 +38,8 @@ def phi_elementwise(z: Any, k: _accept.Index) -> Array:
     array([0.5       , 0.5       , 0.18864473])
     """
     indices, lone = _accept.indices(k)
-    backend, (z,), dtype = _accept.arrays({"z": z})
+    backend, z, dtype = _accept.array("z", z)
     if not indices:
         return backend.xp.zeros((0, *z.shape), dtype=dtype, device=backend.device(z))
-    result = backend.apply_to_entries(Entrywise(indices), z)
+    result = backend.apply_to_entries(_USUAL.get(indices) or Entrywise(indices), z)
     return backend.cast(result[0, ...] if lone else result, dtype)

@@ -7,6 +7,9 @@ from phimat_backends import Array
 from . import _accept
 from ._kernel.operations import Phi, Planning
 
+# Making an operation would take a sixth of the smallest call.
+_USUAL = {k: Phi(k) for p in range(5) for k in [(p,), tuple(range(p + 1))]}
+
 
 def phi(A: Any, k: _accept.Index, *, method: Literal["auto", "pade"] = "auto") -> Array:
     """The matrix function φₖ(A) = Σᵢ Aⁱ/(i + k)!, where φ₀ is the exponential.
@@ -50,7 +53,8 @@ def phi(A: Any, k: _accept.Index, *, method: Literal["auto", "pade"] = "auto") -
     indices, lone = _accept.indices(k)
     _accept.method(method)
     backend, A, dtype = _accept.matrices(A)
-    result = backend.apply(Phi(indices, method), A[None, ...])
+    operation = (method == "auto" and _USUAL.get(indices)) or Phi(indices, method)
+    result = backend.apply(operation, A[None, ...])
     return backend.cast(result[0, ...] if lone else result, dtype)
 
 

@@ -94,6 +94,10 @@ class Arithmetic:
             terms[k] = self.matmul(terms[k // 2], terms[k - k // 2])
         return self.xp.stack([terms[k] for k in range(highest, 0, -1)])
 
+    def stack(self, matrices: list[Array]) -> Array:
+        """A new array with these on axis −3."""
+        return self.xp.stack(matrices, axis=-3)
+
     def combine(self, C: Array, stack: Array) -> Array:
         """The linear combinations Σₖ C[j, k]·stack[k], on the first axis."""
         flat = self.reshape(stack, (stack.shape[0], -1))

@@ -80,4 +80,4 @@ class Engine(Arithmetic):
             terms.append(step(j, terms[-1]))
         if len(terms) == 1:
             return start[..., None, :, :]
-        return self.xp.stack(terms[:: indices.step], axis=-3)
+        return self.stack(terms[:: indices.step])

@@ -20,8 +20,13 @@ class Program:
     ) -> None:
         """`extents` has the (stack, rows, columns) of the result, and then of each operand."""
 
-    def add(self, place: int, instructions: bytes, constants: bytes, workspace: int, /) -> None:
-        """Check a tape and put it in its place, unless another thread has."""
+    def add(self, instructions: bytes, constants: bytes, workspace: int, /) -> None:
+        """Check a tape, and put it after the others."""
 
     def run(self, thread_limit: Callable[[], int], result: object, *operands: object) -> int | None:
         """Fill the result; or return the place of a tape that is needed first."""
+
+    def run_in_openmp(
+        self, thread_limit: Callable[[], int], result: object, *operands: object
+    ) -> int | None:
+        """As `run`, on the threads of the process's OpenMP runtime if it has one."""

@@ -18,12 +18,12 @@ Loop: TypeAlias = tuple[int, list[int]]  # a length, and each view's step
 
 _VIEWS, _LOOPS = 4, 3
 _LINK, _AT = 1, 3  # places in an instruction
-_CACHE_LINE = 64
+_CACHE_LINE, _STRIP = 64, 16
 _KINDS = {
     **dict.fromkeys(["SUM", "LARGEST"], "fold"),
     **dict.fromkeys(["PRODUCT", "ADD_PRODUCT", "SUB_PRODUCT"], "product"),
     **dict.fromkeys(["LOAD", "ENTER", "AGAIN"], "control"),
-    **dict.fromkeys(["STORE", "GUARD", "UNLESS", "JUMP"], "reads"),  # and writes no view
+    **dict.fromkeys(["STORE", "GUARD", "STOP", "UNLESS", "JUMP"], "reads"),  # and writes no view
 }
 
 
@@ -114,6 +114,8 @@ def _loops(kind: str, axis: int, lanes: int, width: int, layouts: tuple[Layout, 
         if len(loops) > 1:  # the innermost loop should be long, and in rows have unit steps
             loops.sort(key=lambda x: x[0] * (width if lanes == 1 and _is_row(x, width) else 1))
         loops += inner
+        if kind == "map" and lanes == 1 and len(loops) == 2 and not _is_row(loops[1], width):
+            loops = _in_strips(*loops)
     return loops
 
 
@@ -132,6 +134,14 @@ def _merged(loops: list[Loop]) -> list[Loop]:
             n *= result.pop()[0]
         result.append((n, steps))
     return result
+
+
+def _in_strips(outer: Loop, inner: Loop) -> list[Loop]:
+    """A long column whose step is a power of two would crowd into a few sets of the cache."""
+    n, steps = inner
+    if n <= 2 * _STRIP or n % _STRIP:
+        return [outer, inner]
+    return [(n // _STRIP, [_STRIP * step for step in steps]), outer, (_STRIP, steps)]
 
 
 def _is_row(loop: Loop, width: int) -> bool:

@@ -12,8 +12,10 @@ from phimat_backends._interface.operation import Operation
 from . import settings
 from .recording import MOST_BUFFERS, Recording
 
-# The orders above which BLAS is faster, for one matrix and for a batch that threads can share.
-_LARGEST_ALONE, _LARGEST_IN_BATCH = 96, 128
+# The order above which BLAS is faster: if complex, and if there is a batch for threads to share.
+_LARGEST = {(False, False): 120, (True, False): 80, (False, True): 128, (True, True): 96}
+_LARGEST_IN_LANES = {4: 20, 8: 12}  # by a real's bytes; the lanes of larger ones leave the cache
+_MOST_LANES = 256  # as in c/tape.h
 KEPT = 256  # programs, of some tens of kilobytes each
 
 
@@ -30,18 +32,19 @@ def prepare(variant: str, operation: Operation, dtype: Any, *shapes: Shape) -> L
     order = max([n for x in (shape, *shapes) for n in x[-2:]])
     if any(0 in x for x in (shape, *shapes)) or len(shapes) >= MOST_BUFFERS:
         return None
-    if order > (_LARGEST_ALONE if members == 1 else _LARGEST_IN_BATCH):
+    if order > _LARGEST[dtype.kind == "c", members > 1]:
         return None
-    width = settings.machine.VARIANTS[variant] // (np.finfo(dtype).bits // 8)
-    recording = recording_of(variant, operation, dtype, extents, _lanes(order, members, width))
+    real_bytes = np.finfo(dtype).bits // 8
+    lanes = _lanes(order, members, real_bytes, settings.machine.VARIANTS[variant] // real_bytes)
+    recording = recording_of(variant, operation, dtype, extents, lanes)
     return Launch(recording, shape) if recording else None
 
 
-def _lanes(order: int, members: int, width: int) -> int:
+def _lanes(order: int, members: int, real_bytes: int, width: int) -> int:
     """How many members go side by side. Tiny ones need many, to share each instruction's cost."""
-    if order > 12 or members < 3:
+    if order > _LARGEST_IN_LANES[real_bytes] or members < (3 if order <= 4 else width):
         return 1
-    vectors = {1: 16, 2: 4, 3: 2, 4: 2}.get(order, 1)
+    vectors = min({1: 32, 2: 8, 3: 4, 4: 4, 5: 2, 6: 2}.get(order, 1), _MOST_LANES // width)
     while vectors > 1 and vectors * width >= 2 * members:
         vectors //= 2
     return vectors * width
@@ -50,7 +53,7 @@ def _lanes(order: int, members: int, width: int) -> int:
 @lru_cache(maxsize=KEPT)
 def recording_of(*arguments: Any) -> Recording | None:
     recording = Recording(*arguments)
-    return recording if recording.add(0) else None
+    return recording if recording.add(0, probe=True) else None
 
 
 def forget() -> None:

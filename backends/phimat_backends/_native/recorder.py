@@ -18,14 +18,20 @@ from .tape import Tape
 from .views import CONSTANTS
 
 
+class _Probed(Exception):
+    pass
+
+
 class Recorder(Engine):
     """Records for one member, which may have others beside it in `lanes`.
 
-    It assumes the `usual_bounds` behind guards, except the last `doubts` of them.
+    It assumes the `usual_bounds` behind guards, except the last `doubts` of them. A `probe` ends
+    at the first guards, so that data which fails them does not wait for a tape that it cannot use.
     """
 
-    def __init__(self, dtype: Any, lanes: int, doubts: int) -> None:
+    def __init__(self, dtype: Any, lanes: int, doubts: int, probe: bool = False) -> None:
         super().__init__(xp)
+        self.probe = probe
         self.tape, self.dtype, self.lanes, self.doubts = Tape(dtype), dtype, lanes, doubts
 
     def record(self, operation: Operation, extents: Sequence[Shape]) -> Tape:
@@ -36,7 +42,12 @@ class Recorder(Engine):
             for part, x in enumerate(loaded):
                 self.tape.emit("LOAD", x).link = 2 * buffer + part
             operands.append(Complex(*loaded) if len(loaded) == 2 else loaded[0])
-        for index, member in enumerate(operation.compute(self, *operands)):
+        try:
+            members = operation.compute(self, *operands)
+        except _Probed:
+            self.tape.emit("STOP", None)
+            return self.tape
+        for index, member in enumerate(members):
             for part, x in enumerate(parts(self.cast(member, self.dtype))):
                 step = self.tape.emit("STORE", None, _variable(x)[None])
                 step.link, step.index = part, index
@@ -53,6 +64,8 @@ class Recorder(Engine):
             if x.block is not CONSTANTS and usual[i] < math.inf:
                 self.tape.emit("GUARD", None, xp.any(~(x <= usual[i])))
                 found[i] = usual[i]
+        if self.probe:
+            raise _Probed
         return found
 
     def when(self, needed: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:

@@ -27,17 +27,17 @@ class Recording:
         self.variant, self.operation, self.dtype = variant, operation, dtype
         self.extents, self.lanes = (operation.shape(*extents), *extents), lanes
         self.real_bytes, self.parts = np.finfo(dtype).bits // 8, 1 + (dtype.kind == "c")
-        self.program = settings.machine.Program(
-            variant, self.real_bytes, self.parts, lanes, self.extents
-        )
+        self.tapes: dict[int, Assembled] = {}
         self.refused: set[int] = set()
+        self.program: Any = None
 
-    def tape(self, place: int) -> Assembled | None:
+    def tape(self, place: int, probe: bool = False) -> Assembled | None:
         """The tape that doubts so many of the kernel's assumptions, unless it is refused."""
         if place in self.refused:
             return None
         try:
-            steps = Recorder(self.dtype, self.lanes, place).record(self.operation, self.extents[1:])
+            recorder = Recorder(self.dtype, self.lanes, place, probe)
+            steps = recorder.record(self.operation, self.extents[1:])
         except UnsupportedError:
             self.refused.add(place)
             return None
@@ -48,17 +48,27 @@ class Recording:
             return None
         return tape
 
-    def add(self, place: int) -> bool:
-        if tape := self.tape(place):
-            self.program.add(place, tape.instructions, tape.constants, tape.workspace)
-        return tape is not None
+    def add(self, place: int, probe: bool = False) -> bool:
+        """Make a new program with this tape in its place. Other threads may be running the old."""
+        if not (tape := self.tape(place, probe)):
+            return False
+        self.tapes[place] = tape
+        program = settings.machine.Program(
+            self.variant, self.real_bytes, self.parts, self.lanes, self.extents
+        )
+        for _, x in sorted(self.tapes.copy().items()):
+            program.add(x.instructions, x.constants, x.workspace)
+        self.program = program
+        return True
 
-    def run(self, thread_limit: Callable[[], int], *buffers: object) -> bool:
+    def run(self, thread_limit: Callable[[], int], *buffers: object, openmp: bool = False) -> bool:
         """Fill the first buffer from the others, unless a tape that they need is refused."""
-        while (place := self.program.run(thread_limit, *buffers)) is not None:
+        while True:
+            run = self.program.run_in_openmp if openmp else self.program.run
+            if (place := run(thread_limit, *buffers)) is None:
+                return True
             if not self.add(place):
                 return False
-        return True
 
     def as_text(self) -> bytes | None:
         """The whole program, in the format of c/xla.c; None if any tape is refused."""

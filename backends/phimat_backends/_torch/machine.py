@@ -12,6 +12,7 @@ from phimat_backends._interface.operation import Operation
 from phimat_backends._native import settings
 from phimat_backends._native.programs import prepare
 
+_OPENMP = torch.backends.openmp.is_available()
 _DTYPES = {
     getattr(torch, name): np.dtype(name)
     for name in ("float32", "float64", "complex64", "complex128")
@@ -28,5 +29,5 @@ def replay(operation: Operation, operands: Arrays) -> Array | None:
         return None
     result = first.new_empty(launch.shape)
     buffers = [to_dlpack(x.resolve_conj().resolve_neg()) for x in operands]
-    done = launch.recording.run(torch.get_num_threads, to_dlpack(result), *buffers)
+    done = launch.recording.run(torch.get_num_threads, to_dlpack(result), *buffers, openmp=_OPENMP)
     return result if done else None

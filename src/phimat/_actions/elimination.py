@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phimat_backends import NUMPY, Array
+from phimat_backends import NUMPY, Array, Ordering
 
 from . import costs
-from .operands import Ordering
 from .sparse_matrix import SparseMatrix
 
 _PIVOTING = 1e-3  # a diagonal pivot keeps large and tiny entries apart, so it is much preferred

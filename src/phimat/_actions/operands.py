@@ -1,6 +1,6 @@
 """The forms in which an A that is not dense comes down from the public functions."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from phimat_backends import Array, Operator
 
@@ -20,9 +20,3 @@ class Products(NamedTuple):
 
     n: int
     function: Operator
-
-
-# The adapters' types for a matrix on the host, its factors and their ordering
-Entries: TypeAlias = Any
-Factors: TypeAlias = Any
-Ordering: TypeAlias = Any

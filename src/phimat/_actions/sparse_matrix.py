@@ -4,10 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from phimat_backends import NUMPY, Array, Backend, Operator
+from phimat_backends import NUMPY, Array, Backend, Entries, Operator
 
 from . import costs
-from .operands import Entries
 from .spectrum import Discs, discs
 
 _BALANCING_SWEEPS, _STAGNANT = 40, 0.9  # they end once two leave this share of the norm

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phimat_backends import NUMPY, Array
-
-from .operands import Entries
+from phimat_backends import NUMPY, Array, Entries
 
 VANISHES = 1500.0  # e to minus this takes the largest double below the smallest
 _ROUNDING = 8 * 2.0**-53  # relative differences that sums of a row's entries leave

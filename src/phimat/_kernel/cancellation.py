@@ -7,7 +7,7 @@ does not cancel, and doubled with products whose errors are about u‖XY‖.
 
 from phimat_backends import Array, Engine
 
-from .norms import norm
+from .norms import FROBENIUS_UP_TO, norm
 
 _FAR_FROM_NORMAL = 2.5  # the ‖A‖/α below which the powers cannot have cancelled much
 _MARGIN = 10.0  # above what a normal matrix can reach; few random ones exceed it
@@ -33,9 +33,18 @@ def _cancels(backend: Engine, powers: Array) -> Array:
     """
     xp, half = backend.xp, powers.shape[0] // 2
     roots, squares = powers[half :: half - 1, ...], powers[:: 2 * half - 2, ...]
-    terms = backend.row_sums(backend.row_sums(xp.abs(roots * roots.mT)))
-    limit = _MARGIN + powers.shape[-1] ** 0.5
-    return xp.any(terms > limit * backend.frobenius_norm(squares), axis=0)
+    limits = (_MARGIN + powers.shape[-1] ** 0.5) * backend.frobenius_norm(squares)
+
+    def measure(_: Array = None) -> Array:
+        terms = backend.row_sums(backend.row_sums(xp.abs(roots * roots.mT)))
+        return xp.any(terms > limits, axis=0)
+
+    if powers.shape[-1] <= FROBENIUS_UP_TO:
+        return measure()
+    # The 1-norm makes most large matrices suspects. ‖X‖² bounds the sum, and clears them cheaply.
+    bounds = backend.frobenius_norm(roots)
+    possible = xp.any(bounds * bounds > limits, axis=0)
+    return backend.when(possible, measure, possible)
 
 
 def product(backend: Engine, X: Array, Y: Array, delicate: Array | None) -> Array:

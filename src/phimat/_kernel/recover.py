@@ -79,20 +79,17 @@ def products(
 
     Halving first lets φⱼ reach the top of the range, even as φ₀ overflows.
     """
-    xp, (*batch, p, n, _) = backend.xp, Psi.shape
+    p = Psi.shape[-3]
     weights = backend.constant(P, _product_weights, p, backend.precision(P), even)
     if not even:
         return backend.multiply_each(Psi * weights, P)
-
-    def twice(stack: Array, count: int) -> Array:
-        pairs = stack[..., : (count + 1) // 2, None, :, :]
-        pairs = xp.broadcast_to(pairs, (*batch, pairs.shape[-4], 2, n, n))
-        return backend.reshape(pairs, (*batch, 2 * pairs.shape[-4], n, n))[..., :count, :, :]
-
-    upper, lower = Psi, P[..., None, :, :]
-    if p > 1:  # Ψ₁, Ψ₁, Ψ₂, Ψ₂, … and Φ₀, Φ₁, Φ₁, Φ₂, …
-        upper, lower = twice(Psi, p), xp.concat([lower, twice(Phi, p - 1)], axis=-3)
-    return product(backend, upper * weights, lower, care.delicate)
+    if p == 1:
+        return product(backend, Psi * weights, P[..., None, :, :], care.delicate)
+    splits = [(j - j // 2, j // 2) for j in range(1, p + 1)]
+    upper = backend.stack([Psi[..., k - 1, :, :] for k, _ in splits])
+    lower = backend.stack([Phi[..., k - 1, :, :] if k else P for _, k in splits])
+    upper *= weights
+    return product(backend, upper, lower, care.delicate)
 
 
 def _mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:

@@ -19,7 +19,7 @@ def instruction(code, *at, link=0, index=0, n=(1, 2, 2), steps=(MATRIX,) * 4):
 
 def program(*instructions, lanes=1):
     made = machine.Program("baseline", 8, 1, lanes, EXTENTS)
-    made.add(0, np.array(instructions, np.int32).tobytes(), np.arange(4.0).tobytes(), 8)
+    made.add(np.array(instructions, np.int32).tobytes(), np.arange(4.0).tobytes(), 8)
     return made
 
 
@@ -111,7 +111,7 @@ def test_damaged_tapes_are_refused_or_harmless(variant, wide):
             )
         damaged = machine.Program(variant, 8, 1, lanes, recording.extents)
         try:
-            damaged.add(0, words.tobytes(), tape.constants, tape.workspace)
+            damaged.add(words.tobytes(), tape.constants, tape.workspace)
         except ValueError:
             outcomes.add("refused")
             continue

@@ -119,13 +119,31 @@ busy.join()
     assert output(code) == "0\n"
 
 
+def test_fork_after_a_call_on_pytorchs_threads():
+    code = """
+import torch, warnings
+warnings.simplefilter("ignore")
+torch.set_num_threads(2)
+A = np.random.default_rng(0).standard_normal((5000, 6, 6))
+expected = phimat.phi(A, 1)
+def differs():
+    return int((phimat.phi(torch.from_numpy(A), 1).numpy() != expected).any())
+print(differs(), flush=True)
+if not (child := os.fork()):
+    signal.alarm(20)
+    os._exit(differs())
+print(os.waitpid(child, 0)[1])
+"""
+    assert output(code) == "0\n0\n"
+
+
 @on_linux
 def test_a_failed_allocation_is_a_memory_error():
     code = """
 import resource
 from phimat_backends._native import settings
 program = settings.machine.Program("baseline", 8, 1, 1, ((1, 1, 1),) * 2)
-program.add(0, b"", b"", 2**27)
+program.add(b"", b"", 2**27)
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**28,) * 2)
 try:

@@ -1,10 +1,8 @@
 /* A batch, cut into blocks that threads take in turn.
 
-   The blocks depend on the batch alone, so the bits do not depend on the threads. Threads last for
-   one call and nothing is locked, so a fork finds nothing half done. */
+   The blocks depend on the batch alone, so the bits do not depend on the threads. Nothing is
+   locked, so a fork leaves nothing locked. */
 
-#include <pthread.h>
-#include <signal.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
@@ -12,7 +10,7 @@
 
 #include "tape.h"
 
-enum { MOST_THREADS = 64, LONGEST_BLOCK = 1024, CACHE_LINE = 64 };
+enum { LONGEST_BLOCK = 1024, CACHE_LINE = 64 };
 static const double THREAD_START = 5e4;    /* nanoseconds */
 static const double WATCH_INTERVAL = 0.05; /* seconds */
 
@@ -21,6 +19,7 @@ typedef struct {
     const Buffer *buffers;
     ptrdiff_t members, block;
     size_t workspace;
+    const Watch *watch;
     atomic_ptrdiff_t next;
     atomic_int status;
 } Job;
@@ -108,11 +107,10 @@ static Status run_block(const Job *job, ptrdiff_t first, char *workspace) {
     arrange(job, first, count, order);
     for (int k = 0; k < count; k += program->lanes) {
         const int filled = count - k < program->lanes ? count - k : program->lanes;
-        for (int t = 0;; t++) {
-            if (t == program->count) return UNRECORDED;
-            if (replay(program, program->tapes[t], job->buffers, order + k, filled, workspace))
-                break;
-        }
+        Status status = UNRECORDED;
+        for (int t = 0; status == UNRECORDED && t < program->count; t++)
+            status = replay(program, program->tapes[t], job->buffers, order + k, filled, workspace);
+        if (status != DONE) return status;
     }
     return DONE;
 }
@@ -123,7 +121,9 @@ static double seconds(void) {
     return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
 
-static void work(Job *job, const Watch *watch) {
+static void work(void *context, bool is_caller) {
+    Job *job = context;
+    const Watch *watch = is_caller ? job->watch : NULL;
     size_t *space = borrow(job->workspace);
     Status status = space ? DONE : NO_MEMORY;
     double watched = watch ? seconds() : 0;
@@ -140,22 +140,6 @@ static void work(Job *job, const Watch *watch) {
     /* The graver status wins. */
     for (int known = DONE; known < (int)status;)
         if (atomic_compare_exchange_weak(&job->status, &known, (int)status)) break;
-}
-
-static void *help(void *job) {
-    work(job, NULL);
-    return NULL;
-}
-
-/* Starts as many as can be had, deaf to signals, which are for the user's own threads. */
-static int start_helpers(Job *job, pthread_t *helpers, int wanted) {
-    sigset_t all, before;
-    int started = 0;
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-    while (started < wanted && !pthread_create(&helpers[started], NULL, help, job)) started++;
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    return started;
 }
 
 double batch_cost(const Program *program, ptrdiff_t members) {
@@ -181,23 +165,15 @@ static ptrdiff_t block_length(const Program *program, ptrdiff_t members) {
     return lanes * (groups < most ? groups : most);
 }
 
-Status run_batch(const Program *program, const Buffer *buffers, ptrdiff_t members, int threads,
+Status run_batch(const Program *program, const Buffer *buffers, ptrdiff_t members, Team team,
                  const Watch *watch) {
     if (!program->count) return UNRECORDED;
-    Job job = {program, buffers, members, members > 1 ? block_length(program, members) : 1,
-               0,       0,       0};
+    Job job = {.program = program, .buffers = buffers, .members = members, .watch = watch};
+    job.block = members > 1 ? block_length(program, members) : 1;
     for (int t = 0; t < program->count; t++)
         if (job.workspace < program->tapes[t]->workspace)
             job.workspace = program->tapes[t]->workspace;
-
-    pthread_t helpers[MOST_THREADS];
-    int started = 0;
-    if (threads > MOST_THREADS) threads = MOST_THREADS;
-    if (threads > 1) {
-        const ptrdiff_t others = (members - 1) / job.block;
-        started = start_helpers(&job, helpers, others < threads ? (int)others : threads - 1);
-    }
-    work(&job, watch);
-    while (started) pthread_join(helpers[--started], NULL);
+    if (members <= job.block) team.count = 1;
+    run_on_team(team, work, &job);
     return (Status)atomic_load(&job.status);
 }

@@ -22,7 +22,7 @@ static bool is_product(Code code) {
 }
 
 static bool writes(Code code) {
-    return code != STORE && code != GUARD && code != UNLESS && code != JUMP;
+    return code != STORE && code != GUARD && code != STOP && code != UNLESS && code != JUMP;
 }
 
 /* The reals that hold one constant. */
@@ -103,7 +103,8 @@ static const char *check_control(const Program *program, Op *op, int place, int 
     switch (op->code) {
     case LOAD:
     case STORE: return check_transfer(program, op);
-    case GUARD: return NULL;
+    case GUARD:
+    case STOP: return NULL;
     case AGAIN:
         if (loops->depth && op->link == loops->entered[op->index = --loops->depth] + 1) return NULL;
         return "a loop may not end";

@@ -48,15 +48,13 @@ static void delete_program(PyObject *self) {
 
 static PyObject *add(PyObject *self, PyObject *args) {
     Program *program = &((ProgramObject *)self)->program;
-    const char *instructions, *constants, *fault = NULL;
-    Py_ssize_t place, bytes, constant_bytes, workspace;
-    if (!PyArg_ParseTuple(args, "ny#y#n", &place, &instructions, &bytes, &constants,
-                          &constant_bytes, &workspace))
+    const char *instructions, *constants;
+    Py_ssize_t bytes, constant_bytes, workspace;
+    if (!PyArg_ParseTuple(args, "y#y#n", &instructions, &bytes, &constants, &constant_bytes,
+                          &workspace))
         return NULL;
-    if (place > program->count) fault = "an earlier tape is missing";
-    if (place == program->count)
-        fault = add_tape(program, instructions, (size_t)bytes, constants,
-                         (size_t)constant_bytes / sizeof(double), (size_t)workspace);
+    const char *fault = add_tape(program, instructions, (size_t)bytes, constants,
+                                 (size_t)constant_bytes / sizeof(double), (size_t)workspace);
     return fault ? raise_fault(fault) : Py_NewRef(Py_None);
 }
 
@@ -68,7 +66,8 @@ static bool signalled(void *context) {
     return raised;
 }
 
-static PyObject *run_open(const Program *program, Buffer *buffers, PyObject *thread_limit) {
+static PyObject *run_open(const Program *program, Buffer *buffers, PyObject *thread_limit,
+                          bool openmp) {
     ptrdiff_t members;
     const char *fault = check_buffers(program, buffers, &members);
     if (fault) return raise_fault(fault);
@@ -77,7 +76,7 @@ static PyObject *run_open(const Program *program, Buffer *buffers, PyObject *thr
     const Program fixed = *program; /* another thread may add a tape */
     const double cost = batch_cost(program, members);
     if (cost < SHORT_CALL) {
-        status = run_batch(&fixed, buffers, members, 1, NULL);
+        status = run_batch(&fixed, buffers, members, (Team){1, false}, NULL);
     } else {
         int threads = members > 1 ? useful_threads(cost) : 1;
         if (threads > 1) {
@@ -85,18 +84,20 @@ static PyObject *run_open(const Program *program, Buffer *buffers, PyObject *thr
             const long limit = answer ? PyLong_AsLong(answer) : -1;
             Py_XDECREF(answer);
             if (PyErr_Occurred()) return NULL;
-            if (threads > limit) threads = limit < 1 ? 1 : (int)limit;
+            /* OpenMP would end the threads that a smaller team leaves out. */
+            if (threads > limit || openmp) threads = limit < 1 ? 1 : (int)limit;
         }
         PyThreadState *state = PyEval_SaveThread();
         const Watch watch = {signalled, &state};
-        status = run_batch(&fixed, buffers, members, threads, &watch);
+        status = run_batch(&fixed, buffers, members, (Team){threads, openmp}, &watch);
         PyEval_RestoreThread(state);
     }
+    if (status == STOPPED) return PyLong_FromLong(0);
     if (status == UNRECORDED) return PyLong_FromLong(fixed.count);
     return status == DONE ? Py_NewRef(Py_None) : PyErr_Occurred() ? NULL : PyErr_NoMemory();
 }
 
-static PyObject *run(PyObject *self, PyObject *const *args, Py_ssize_t count) {
+static PyObject *run(PyObject *self, PyObject *const *args, Py_ssize_t count, bool openmp) {
     const Program *program = &((ProgramObject *)self)->program;
     if (count != program->buffers + 1) return raise_fault("the number of buffers is wrong");
     Buffer buffers[MOST_BUFFERS];
@@ -104,14 +105,23 @@ static PyObject *run(PyObject *self, PyObject *const *args, Py_ssize_t count) {
     int b = 0;
     while (b < program->buffers && open_buffer(program, args[b + 1], !b, &buffers[b], &held[b]))
         b++;
-    PyObject *result = b == program->buffers ? run_open(program, buffers, args[0]) : NULL;
+    PyObject *result = b == program->buffers ? run_open(program, buffers, args[0], openmp) : NULL;
     while (b) PyBuffer_Release(&held[--b]);
     return result;
 }
 
+static PyObject *run_alone(PyObject *self, PyObject *const *args, Py_ssize_t count) {
+    return run(self, args, count, false);
+}
+
+static PyObject *run_in_openmp(PyObject *self, PyObject *const *args, Py_ssize_t count) {
+    return run(self, args, count, true);
+}
+
 static PyMethodDef methods[] = {
     {"add", add, METH_VARARGS, NULL},
-    {"run", (PyCFunction)(void (*)(void))run, METH_FASTCALL, NULL},
+    {"run", (PyCFunction)(void (*)(void))run_alone, METH_FASTCALL, NULL},
+    {"run_in_openmp", (PyCFunction)(void (*)(void))run_in_openmp, METH_FASTCALL, NULL},
     {0},
 };
 
@@ -142,6 +152,7 @@ static PyObject *with_number(PyObject *dictionary, const char *name, long value)
 }
 
 static int fill_module(PyObject *module) {
+    watch_for_forks();
     PyObject *codes = PyDict_New();
 #define NUMBER(name, reads) codes = with_number(codes, #name, name);
     CODES(NUMBER)

@@ -30,7 +30,7 @@ INLINE void fill(ptrdiff_t real, char *z, int lanes, int value) {
     }
 }
 
-INLINE bool play(ptrdiff_t real, const Group *group, const Tape *tape, char *workspace) {
+INLINE Status play(ptrdiff_t real, const Group *group, const Tape *tape, char *workspace) {
     char *const spaces[SPACES] = {workspace, tape->constants};
     int counters[MOST_NESTED] = {0};
     for (const Op *next = tape->ops, *end = next + tape->length; next < end;) {
@@ -45,8 +45,9 @@ INLINE bool play(ptrdiff_t real, const Group *group, const Tape *tape, char *wor
         case LOAD: load(group, op, z); break;
         case STORE: store(group, op, x); break;
         case GUARD:
-            if (any(real, x, op->lanes)) return false;
+            if (any(real, x, op->lanes)) return UNRECORDED;
             break;
+        case STOP: return STOPPED;
         case UNLESS: jumps = !any(real, x, op->lanes); break;
         case JUMP: jumps = true; break;
         case ENTER:
@@ -59,11 +60,11 @@ INLINE bool play(ptrdiff_t real, const Group *group, const Tape *tape, char *wor
         }
         if (jumps) next = tape->ops + op->link;
     }
-    return true;
+    return DONE;
 }
 
-bool replay(const Program *program, const Tape *tape, const Buffer *buffers,
-            const ptrdiff_t *members, int count, char *workspace) {
+Status replay(const Program *program, const Tape *tape, const Buffer *buffers,
+              const ptrdiff_t *members, int count, char *workspace) {
     const Group group = {program->variant->real, buffers, members, count};
     return program->variant->real == sizeof(float) ? play(sizeof(float), &group, tape, workspace)
                                                    : play(sizeof(double), &group, tape, workspace);

@@ -26,6 +26,7 @@
     X(LOAD, 0)   /* from part link % 2 of buffer link / 2, starting at `index` of its stack */ \
     X(STORE, 1)  /* likewise, to the result */ \
     X(GUARD, 1)  /* leave for the next tape if any lane is true */ \
+    X(STOP, 0)   /* the rest of the first tape is not recorded yet */ \
     X(UNLESS, 1) /* go forward to `link` if no lane is true */ \
     X(JUMP, 0)   /* go forward to `link` */ \
     X(ENTER, 1)  /* set a counter to the largest lane; go forward to `link` if that is 0 */ \
@@ -114,7 +115,13 @@ INLINE char *member_address(const Buffer *buffer, ptrdiff_t member) {
     return address + member * buffer->strides[1];
 }
 
-typedef enum { DONE, UNRECORDED, INTERRUPTED, NO_MEMORY } Status;
+typedef enum { DONE, UNRECORDED, STOPPED, INTERRUPTED, NO_MEMORY } Status;
+
+/* How many threads may work, and whether they are those of the process's OpenMP runtime. */
+typedef struct {
+    int count;
+    bool openmp;
+} Team;
 
 /* Asked now and then, on the calling thread, whether a long run should stop. */
 typedef struct {
@@ -146,17 +153,22 @@ typedef struct {
 void load(const Group *group, const Op *op, char *view);
 void store(const Group *group, const Op *op, char *view);
 
-/* replay.c: whether the tape ran to its end, for these members. */
-bool replay(const Program *program, const Tape *tape, const Buffer *buffers,
-            const ptrdiff_t *members, int count, char *workspace);
+/* replay.c: DONE, STOPPED, or UNRECORDED where a guard fails. */
+Status replay(const Program *program, const Tape *tape, const Buffer *buffers,
+              const ptrdiff_t *members, int count, char *workspace);
 
 /* xla.c */
 void *xla_handler(int minor, int threads);
 
+/* team.c: task(context, whether this is the calling thread), on each thread of a team. */
+enum { MOST_THREADS = 64 };
+void watch_for_forks(void);
+void run_on_team(Team team, void (*task)(void *, bool), void *context);
+
 /* batch.c */
 double batch_cost(const Program *program, ptrdiff_t members);
 int useful_threads(double cost);
-Status run_batch(const Program *program, const Buffer *buffers, ptrdiff_t members, int threads,
+Status run_batch(const Program *program, const Buffer *buffers, ptrdiff_t members, Team team,
                  const Watch *watch);
 
 #endif

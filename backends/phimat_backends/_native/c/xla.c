@@ -160,7 +160,8 @@ static const char *run(const Program *program, const Frame *frame) {
     const char *fault = check_buffers(program, buffers, &members);
     if (fault) return fault;
     const int useful = useful_threads(batch_cost(program, members)), most = thread_limit;
-    const Status status = run_batch(program, buffers, members, useful < most ? useful : most, NULL);
+    const Status status =
+        run_batch(program, buffers, members, (Team){useful < most ? useful : most, false}, NULL);
     return status == DONE ? NULL : status == NO_MEMORY ? out_of_memory : malformed;
 }
 
