@@ -7,7 +7,8 @@ from phimat_backends import Array
 from . import _accept
 from ._kernel.scalar import Entrywise
 
-_USUAL = {(k,): Entrywise((k,)) for k in range(5)}  # made once, for the sake of small calls
+# Made once, for the sake of small calls.
+_USUAL = {x.indices: x for x in [Entrywise((k,)) for k in range(5)]}
 
 
 def phi_elementwise(z: Any, k: _accept.Index) -> Array:
