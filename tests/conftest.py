@@ -23,6 +23,8 @@ def is_served(item):
     """Whether a test might take another path if the tape machine were switched off."""
     chosen = getattr(item, "callspec", None) and item.callspec.id.split("-")
     folders = {"project", "tables", "native"} & set(item.path.parts[-3:])
+    if item.path.stem == "test_elementwise" and "jax" in item.name:
+        return False
     return not (folders or {"pade", "strict", "cupy"} & set(chosen or ()))
 
 
