@@ -56,10 +56,6 @@ def maximum(x: Real, y: Real | float) -> Real:
     return partwise(partial(apply, "MAX"), x.tape, x, y)
 
 
-def minimum(x: Real, y: Real | float) -> Real:
-    return -maximum(-x, -y)
-
-
 def where(condition: Real, x: Array, y: Array) -> Array:
     return partwise(partial(apply, "WHERE", condition), condition.tape, x, y)
 
@@ -69,10 +65,6 @@ def tril(x: Array, k: int = 0) -> Array:
     rows, columns = x.shape[-2:]
     lags = constant(x.tape, np.arange(1 - rows, columns) <= k)
     return where(lags.seen_as((rows, columns), (-1, 1), rows - 1), x, 0)
-
-
-def triu(x: Array, k: int = 0) -> Array:
-    return tril(x.mT, -k).mT
 
 
 # Constants
@@ -124,14 +116,6 @@ def broadcast_to(x: Array, shape: Shape) -> Array:
     return partwise(lambda part: part.broadcast(shape), x.tape, x)
 
 
-def permute_dims(x: Array, axes: Shape) -> Array:
-    return partwise(lambda part: part.permuted(axes), x.tape, x)
-
-
-def flip(x: Array, axis: int) -> Array:
-    return x[_along(x, axis, slice(None, None, -1))]
-
-
 def stack(arrays: Sequence[Array], axis: int = 0) -> Array:
     index = (*[slice(None)] * (axis % (arrays[0].ndim + 1)), None)
     return concat([x[index] for x in arrays], axis)
@@ -148,7 +132,3 @@ def concat(arrays: Sequence[Array], axis: int = 0) -> Array:
         return result
 
     return partwise(joined, arrays[0].tape, *arrays)
-
-
-def _along(x: Array, axis: int, index: slice) -> tuple[slice, ...]:
-    return (*[slice(None)] * (axis % x.ndim), index)

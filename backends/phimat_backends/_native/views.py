@@ -91,10 +91,6 @@ class View:
     def broadcast(self, shape: Shape) -> Self:
         return self.seen_as(tuple(shape), spread(self.shape, self.strides, len(shape)))
 
-    def permuted(self, axes: Shape) -> Self:
-        shape, strides = (tuple([x[i] for i in axes]) for x in (self.shape, self.strides))
-        return self.seen_as(shape, strides)
-
     def diagonal(self, offset: int) -> Self:
         (*batch, rows, columns), (*outer, down, across) = self.shape, self.strides
         length = max(min(rows + min(offset, 0), columns - max(offset, 0)), 0)
