@@ -6,8 +6,8 @@ import numpy as np
 
 from phimat_backends import Array, find
 
-from . import _accept, _accept_operator
-from ._action import action
+from . import _accept, _prepare
+from ._phi_multiply import action
 
 _NUM = 50  # np.linspace's default
 
@@ -71,13 +71,7 @@ def expm_multiply(
         return action(A, {0: B if isinstance(B, (list, tuple)) else columns}, t, None)
     X = action(A, {0: columns.mT}, t, None).mT
     owner = find(B)
-    if (
-        once
-        and owner
-        and owner.is_sparse(B)
-        and find(A) is owner
-        and _accept_operator.is_operator(A)
-    ):
+    if once and owner and owner.is_sparse(B) and find(A) is owner and _prepare.is_operator(A):
         return owner.sparse_like(X, A)
     return X
 

@@ -13,9 +13,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from phimat._kernel.forcing import monomials
 from phimat_backends import Array, Backend, Operator
-
-from .forcing import monomials
 
 OVERFLOW = "the solution overflows to infinity; use a shorter t or a smaller w"
 NOT_FINITE = (

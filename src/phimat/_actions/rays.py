@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from phimat._kernel.forcing import forcing
 from phimat._tables.scaling import exponent, ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Backend, Shape
 
-from .forcing import forcing
 from .problem import Attempt, Goal, Linear, Problem
 
 _SAME_DIRECTION = 2.0**-50  # of two complex times, in radians: what rounding leaves of none

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from phimat._kernel.forcing import monomials
 from phimat_backends import NUMPY, Array, Backend, Factors, Operator
 
 from .elimination import Elimination
-from .forcing import monomials
 from .problem import Budget, Problem, Refusal, State, norms, worst
 from .sparse_matrix import SparseMatrix
 

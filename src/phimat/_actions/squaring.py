@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phimat._kernel.forcing import monomials
 from phimat._kernel.operations import Phi
 from phimat._kernel.recover import SAFE_INDEX
 from phimat_backends import Array
 
 from . import costs
-from .forcing import monomials
 from .problem import LINEAR, OVERFLOW, Attempt, Budget, Problem, Refusal, is_finite, norms, worst
 from .spectrum import Spectrum
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phimat._kernel.forcing import monomials
 from phimat._kernel.operations import Phi
 from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import NUMPY, Array, Operator
 
 from .arnoldi import Arnoldi
-from .forcing import monomials
 from .problem import LINEAR, OVERFLOW, Budget, Problem, Refusal, is_finite, norms
 
 _TRIAL_STEPS = 40  # by then the pace must suffice for the budget; earlier it may yet quicken

@@ -7,7 +7,7 @@ import numpy as np
 
 from phimat_backends import NUMPY, Array, Arrays, Backend, Shape
 
-from . import function, rays, sparse
+from . import dense_matrix, function, rays, sparse
 from .operands import Products, Triplets
 from .problem import OVERFLOW, Attempt, Goal, Refusal, is_finite
 from .race import logger
@@ -48,6 +48,16 @@ def act(
     if A.tracked or (u := _on_device(backend, A, terms, t, goal)) is None:
         u = backend.call_on_host(on_host, (t.shape[0], *terms[max(terms)].shape), *arrays)
     return rays.as_batch(backend, u, batch)
+
+
+def by_routes(
+    backend: Backend, A: Array, terms: dict[int, Array], t: Array, batch: Shape
+) -> Array | None:
+    """The action of one dense matrix; None if the kernel's exponentials serve better."""
+    with np.errstate(all="ignore"):
+        columns = rays.as_columns(backend, terms, batch)
+        u = dense_matrix.act(backend, A, columns, rays.host_times(backend, t))
+    return u if u is None else rays.as_batch(backend, u, batch)
 
 
 def _on_device(

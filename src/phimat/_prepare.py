@@ -1,5 +1,7 @@
 """Accepting a sparse matrix, a LinearOperator or a function."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,11 @@ from phimat_backends import Array, Backend, Shape, find
 
 from . import _accept
 from ._actions.operands import Products, Triplets
+
+
+def unwrapped(A: Any) -> Any:
+    """A, or the dense matrix that it stands for."""
+    return A
 
 
 def is_operator(A: Any) -> bool:
@@ -20,8 +27,10 @@ def is_tracked(backend: Backend, *arrays: Array) -> bool:
     return any(map(backend.is_tracked, arrays)) or backend.is_tracked(arrays[-1] * 1.0)
 
 
-def accept(A: Any, named: dict[str, Any]) -> tuple[Triplets | Products, Shape, _accept.Accepted]:
-    """A, its shape, and the other arguments in the precision that they share with it."""
+def accept(A: Any, named: dict[str, Any]) -> tuple[Callable[..., Array], Shape, _accept.Accepted]:
+    """A's action on (terms, times, batch, tol), its shape, and the other arguments promoted."""
+    from ._actions.deliver import act  # slow to import, which dense work need not pay
+
     if hasattr(A, "shape"):
         _accept.square("A", A.shape)
         if len(A.shape) > 2:
@@ -35,7 +44,7 @@ def accept(A: Any, named: dict[str, Any]) -> tuple[Triplets | Products, Shape, _
         with backend.context(values):
             tracked = is_tracked(backend, rows, columns, *arrays)
         matrix = Triplets(A.shape[0], rows, columns, values, tracked)
-        return matrix, A.shape, _accept.Accepted(backend, others, dtype)
+        return partial(act, backend, matrix), A.shape, _accept.Accepted(backend, others, dtype)
 
     backend, others, dtype = _accept.arrays(named, ("t",))
     errors = np.geterr()
@@ -69,7 +78,7 @@ def accept(A: Any, named: dict[str, Any]) -> tuple[Triplets | Products, Shape, _
         others, dtype = promoted[:-1], wider
     working = others[0].dtype
     products = Products(n, lambda v: backend.cast(function(v), working))
-    return products, (n, n), _accept.Accepted(backend, others, dtype)
+    return partial(act, backend, products), (n, n), _accept.Accepted(backend, others, dtype)
 
 
 def _same_library(name: str, owner: Backend, backend: Backend) -> None:

@@ -5,9 +5,10 @@ from typing import Any
 
 from phimat_backends import Array, Shape
 
-from . import _accept, _accept_operator
-from ._actions import concrete, dense
+from . import _accept, _prepare
+from ._actions.dense import concrete_action
 from ._actions.report import warn
+from ._kernel.bordered import dense_action
 
 _FEW = 12  # more forcing terms than this are rarely meant
 
@@ -71,8 +72,9 @@ def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> A
 def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
     """`phi_multiply`, for the w[j] that are given."""
     named = {**{f"w[{j}]": v for j, v in given.items()}, "t": t}
-    if is_operator := _accept_operator.is_operator(A):
-        A, shape, (backend, (*vectors, t), dtype) = _accept_operator.accept(A, named)
+    A = _prepare.unwrapped(A)
+    if is_operator := _prepare.is_operator(A):
+        act, shape, (backend, (*vectors, t), dtype) = _prepare.accept(A, named)
     else:
         backend, (A, *vectors, t), dtype = _accept.arrays({"A": A, **named}, weak=("t",))
         _accept.square("A", shape := A.shape)
@@ -85,13 +87,11 @@ def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
         if not terms or (0 in size and is_operator):
             u = backend.xp.zeros(size, dtype=t.dtype, device=backend.device(t))
         elif is_operator:
-            from ._actions import operators  # slow to import, which dense work need not pay
-
-            u = operators.act(backend, A, terms, times, batch, tol)
-        elif A.ndim > 2 or 0 in size or _accept_operator.is_tracked(backend, A, *vectors, t):
-            u = dense.act(backend, A, terms, times, batch)
+            u = act(terms, times, batch, tol)
+        elif A.ndim > 2 or 0 in size or _prepare.is_tracked(backend, A, *vectors, t):
+            u = dense_action(backend, A, terms, times, batch)
         else:
-            u = concrete.act(backend, A, terms, times, batch)
+            u = concrete_action(backend, A, terms, times, batch)
         return backend.cast(u if t.ndim else u[0, ...], dtype)
 
 
@@ -108,7 +108,7 @@ def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
     if isinstance(w, (list, tuple)):
         entries = [w] if w and all(isinstance(x, numbers.Number) for x in w) else w
     elif getattr(w, "ndim", 0) > 0:
-        is_sparse = _accept_operator.is_operator(w)
+        is_sparse = _prepare.is_operator(w)
         w = _accept.dense("w", w)
         entries = [w] if w.ndim == 1 or _is_column(w, n) else [w[j, ...] for j in range(w.shape[0])]
         if len(entries) > 1 and w.ndim == 2 and (is_sparse or w.shape[0] == w.shape[1] > _FEW):
