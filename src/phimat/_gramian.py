@@ -7,7 +7,7 @@ import numpy as np
 from phimat_backends import NUMPY, Array
 
 from . import _accept
-from ._kernel.gramian_operations import Gramian
+from ._kernel.gramian.operations import Gramian
 
 _GRAMIAN = Gramian()
 _FITS_ANY_DTYPE = 1e38  # NumPy warns when a larger number is cast to single precision

@@ -9,13 +9,13 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from phimat._kernel.algorithm import spoil
+from phimat._kernel.planning import scaled_powers
+from phimat._kernel.recover import PLAIN_LEVELS, Care, State
 from phimat._tables.legendre import coefficients
 from phimat_backends import Array, Engine
 
-from .algorithm import spoil
-from .gramian import Integral, approximate, conjugate, dagger, moderated, schedule, step
-from .planning import scaled_powers
-from .recover import PLAIN_LEVELS, Care, State
+from .integral import Integral, approximate, conjugate, dagger, moderated, schedule, step
 
 
 class Weights(NamedTuple):

@@ -7,13 +7,13 @@ for the pairing Re Σ W∘G, as PyTorch and JAX expect.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from phimat._kernel.derivatives import embed
+from phimat._kernel.operations import Phi
 from phimat._tables.scaling import ldexp
 from phimat_backends import Apply, Array, Arrays, Engine, Operation, Product, Shape
 
-from .derivatives import embed
-from .gramian import integrate
-from .gramian_gradient import gradient
-from .operations import Phi
+from .gradient import gradient
+from .integral import integrate
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,14 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from phimat._kernel.algorithm import spoil
+from phimat._kernel.cancellation import product, reach
+from phimat._kernel.norms import has_gaps
+from phimat._kernel.planning import Schedule, capped, scaled_powers, screen
+from phimat._kernel.recover import Care, State, double
 from phimat._tables.legendre import APPROXIMANT, coefficients
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Engine
-
-from .algorithm import spoil
-from .cancellation import product, reach
-from .norms import has_gaps
-from .planning import Schedule, capped, scaled_powers, screen
-from .recover import Care, State, double
 
 # For the small entries of a matrix with zeros, such as a chain of integrators. Each doubling
 # divides their relative error by 4^q.
