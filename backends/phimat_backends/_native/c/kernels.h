@@ -4,18 +4,11 @@
 
 #include "tape.h"
 
-#define PRAGMA(text) _Pragma(#text)
 #define EXPANDED_PRAGMA(text) PRAGMA(text)
 #if defined(TARGET) && defined(__clang__)
 EXPANDED_PRAGMA(clang attribute push(__attribute__((target(TARGET))), apply_to = function))
 #elif defined(TARGET)
 EXPANDED_PRAGMA(GCC target(TARGET))
-#endif
-
-#ifdef __clang__ /* which needs no telling */
-#define UNROLLED(i, count) for (int i = 0; i < (count); i++)
-#else
-#define UNROLLED(i, count) PRAGMA(GCC unroll 16) for (int i = 0; i < (count); i++)
 #endif
 
 #include "vector.h"

@@ -39,6 +39,12 @@ typedef enum { CODES(ENUMERATE) CODE_COUNT } Code;
 /* clang-format on */
 
 #define INLINE static inline __attribute__((always_inline))
+#define PRAGMA(text) _Pragma(#text)
+#ifdef __clang__ /* which needs no telling */
+#define UNROLLED(i, count) for (int i = 0; i < (count); i++)
+#else
+#define UNROLLED(i, count) PRAGMA(GCC unroll 16) for (int i = 0; i < (count); i++)
+#endif
 
 /* The vectors that every processor has, at any address. */
 typedef float Singles __attribute__((vector_size(16), aligned(1), may_alias));
@@ -47,6 +53,10 @@ typedef double Doubles __attribute__((vector_size(16), aligned(1), may_alias));
 enum { VIEWS = 4, MOST_LANES = 256, MOST_BUFFERS = 8, MOST_TAPES = 4, MOST_AXES = 64 };
 enum { MOST_NESTED = 4 }; /* loops, each with its counter */
 enum { WORKSPACE, CONSTANTS, SPACES };
+enum { FORMAT = 1 }; /* raised with any change to the codes or to an instruction's meaning */
+
+/* The numbers that the module shows to Python. */
+#define LIMITS(X) X(VIEWS) X(MOST_LANES) X(MOST_BUFFERS) X(FORMAT)
 
 /* An instruction as it is given, counted in reals. A constant at k is written as −1 − k. */
 typedef struct {

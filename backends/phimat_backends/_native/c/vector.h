@@ -1,6 +1,10 @@
 /* Vectors of BYTES bytes of `real`, in the extension that GCC and Clang share, and their
    functions. A truth value is 0 or 1. */
 
+#include <math.h>
+
+#include "tape.h"
+
 #if SINGLE
 typedef float real;
 typedef int32_t word;
@@ -22,6 +26,7 @@ typedef unsigned_word Bits __attribute__((vector_size(BYTES)));
 
 /* From here up, every real is a whole number. */
 static const real WHOLE = (real)((word)1 << FRACTION_BITS);
+static const real LOG2_E = (real)1.4426950408889634, ROOT_HALF = (real)0.7071067811865476;
 
 INLINE Vector splat(real x) {
     return x - (Vector){0};
@@ -91,7 +96,7 @@ INLINE Vector exponential(Vector a) {
         1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800,
     };
     a = pick((Mask)(a > beyond), splat(beyond), pick((Mask)(a < -beyond), splat(-beyond), a));
-    const Vector n = nearest(a * (real)M_LOG2E), half = nearest(n * (real)0.5);
+    const Vector n = nearest(a * LOG2_E), half = nearest(n * (real)0.5);
     const Vector head = a - n * high, rest = n * low, r = head - rest, sum = 1 + head;
     const Vector small = r * r * polynomial(r, terms, SINGLE ? 7 : 12) - rest;
     return (sum + ((head - (sum - 1)) + small)) * normal_power(half) * normal_power(n - half);
@@ -104,11 +109,11 @@ INLINE Vector logarithm(Vector a) {
                                  1. / 11, 1. / 13, 1. / 15, 1. / 17, 1. / 19};
     const Mask small = (Mask)(a < 1 / WHOLE); /* so perhaps subnormal */
     const Bits bits = (Bits)pick(small, a * WHOLE, a), one = (Bits)splat(1);
-    const Bits field = (bits + (one - (Bits)splat((real)M_SQRT1_2))) >> FRACTION_BITS;
+    const Bits field = (bits + (one - (Bits)splat(ROOT_HALF))) >> FRACTION_BITS;
     const Vector m = (Vector)(bits - (field << FRACTION_BITS) + one), s = (m - 1) / (m + 1);
     const Vector e = (Vector)(field | (Bits)splat(WHOLE)) - (WHOLE + (real)BIAS) -
                      truth(small) * (real)FRACTION_BITS;
-    const Vector value = e + s * polynomial(s * s, terms, SINGLE ? 5 : 10) * (real)(2 * M_LOG2E);
+    const Vector value = e + s * polynomial(s * s, terms, SINGLE ? 5 : 10) * (2 * LOG2_E);
     const Vector edge = pick((Mask)(a == 0), splat(-INFINITY), splat(NAN));
     return pick((Mask)(a > 0), pick((Mask)(a < INFINITY), value, a), edge);
 }
