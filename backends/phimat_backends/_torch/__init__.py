@@ -1,5 +1,5 @@
 """The adapter for PyTorch."""
 
-from .arrays import TORCH
+from .backend import TORCH
 
 __all__ = ["TORCH"]

@@ -1,4 +1,4 @@
-"""PyTorch: arrays and arithmetic. rules.py attaches the transformations."""
+"""PyTorch: arrays and arithmetic. backend.py takes them to the transformations."""
 
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from array_api_compat import torch as xp
 
 from phimat_backends._eager import EagerBackend
 from phimat_backends._interface.aliases import Array, Arrays
 from phimat_backends._interface.operation import Operation
 from phimat_backends._shared import on_stream
 
-from . import machine, rules
+from . import machine
 from .precision import FullPrecision
 from .sparse import TorchSparse
-from .tracking import has_derivative, is_plain, is_transformed, may_keep
 
 _BATCHED_SOLVE_UP_TO = 128
 _SINGLE_MAX = 3e38  # `full` raises where it would overflow
@@ -133,42 +131,8 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
         return torch.linalg.vector_norm(X, dim=(-2, -1))
 
 
-class TorchBackend(PlainTorchBackend):
-    """For any tensor that a user may pass."""
-
-    def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
-        if not may_keep(like):
-            return torch.tensor(table(*args), dtype=like.dtype, device=like.device)
-        return super().constant(like, table, *args)
-
-    def apply(self, operation: Operation, *operands: Array) -> Array:
-        if torch.compiler.is_compiling():
-            from .compiler import apply_in_graph
-
-            return apply_in_graph(operation.key(), *operands)
-        return rules.apply(operation, *operands)
-
-    def replay(self, operation: Operation, operands: Arrays) -> Array | None:
-        if torch.compiler.is_compiling() or any(
-            not is_plain(x) or has_derivative(x) for x in operands
-        ):
-            return None
-        return _PLAIN.replay(operation, operands)
-
-    def is_tracked(self, x: Array) -> bool:
-        return is_transformed(x) or has_derivative(x)
-
-    def on_host(self, x: Array) -> bool:
-        return x.is_cpu and not is_transformed(x)
-
-
 def _from_numpy(values: Any, dtype: Any, device: Any) -> Array:
     """Rounded on the host, because the device may have no double precision."""
     with np.errstate(all="ignore"):
         host = np.asarray(values).astype(str(dtype).removeprefix("torch."), order="C")
     return torch.from_numpy(host).to(device)
-
-
-TORCH, _PLAIN = TorchBackend(xp), PlainTorchBackend(xp)
-
-rules.register(_PLAIN.apply)
