@@ -1,5 +1,6 @@
 """Dask: an operation becomes one lazy task for each chunk of the batch."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
@@ -14,6 +15,7 @@ from . import find
 from ._interface import Backend
 from ._interface.aliases import Array
 from ._interface.operation import Operation
+from ._native.threads import one_of
 from ._numpy import NumPyBackend
 
 
@@ -47,7 +49,7 @@ class DaskBackend(Backend):
         operands = tuple(x.rechunk((-1, *batch, -1, -1)) for x in operands)
         stack, *_, rows, columns = operation.shape(*[x.shape for x in operands])
         return dask.array.map_blocks(
-            partial(_on_chunk, operation),
+            partial(_on_chunk, operation, math.prod(map(len, batch))),
             *operands,
             chunks=((stack,), *batch, (rows,), (columns,)),
             meta=meta_from_array(first),
@@ -65,11 +67,12 @@ def _divided(batch: tuple[tuple[int, ...], ...], parts: int) -> tuple[tuple[int,
     return tuple(result)
 
 
-def _on_chunk(operation: Operation, *chunks: Array) -> Array:
+def _on_chunk(operation: Operation, tasks: int, *chunks: Array) -> Array:
     backend = find(chunks[0])
     if backend is None:
         raise TypeError(f"a Dask chunk is a {type(chunks[0]).__name__}; make its chunks arrays")
-    return backend.apply(operation, *map(backend.dense, chunks))
+    with one_of(tasks):
+        return backend.apply(operation, *map(backend.dense, chunks))
 
 
 def _astype(dtype: Any, chunk: Array) -> Array:

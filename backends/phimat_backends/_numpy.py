@@ -13,13 +13,13 @@ from ._interface.aliases import Array, Arrays, Shape
 from ._interface.operation import Operation
 from ._native import settings
 from ._native.programs import prepare
-from ._native.settings import thread_limit
+from ._native.threads import thread_limit
 from ._scipy import SciPySparse
 from ._workspace import SMALLEST, borrow, trim
 
 _COMPLEX = frozenset("FD")
 _SINGLE = frozenset("fF")
-# OpenBLAS gives a longer thin product to its threads, which then spin and slow what follows.
+# OpenBLAS gives a longer thin or dot product to its threads, which then spin and slow what follows.
 _STRIP = 6144
 
 
@@ -52,15 +52,13 @@ class NumPyBackend(SciPySparse, EagerBackend):
 
     def replay(self, operation: Operation, operands: Arrays) -> Array | None:
         variant, first = settings.variant, operands[0]
-        if not variant:
-            return None
         if len(operands) == 1:  # a small call is mostly such lines as these
             launch = prepare(variant, operation, first.dtype, first.shape)
         else:
             launch = prepare(variant, operation, first.dtype, *[x.shape for x in operands])
         if not launch:
             return None
-        result = np.empty(launch.shape, first.dtype)
+        result = np.empty(launch.shape, launch.recording.dtype)
         return result if launch.recording.run(thread_limit, result, *operands) else None
 
     def walk(self, operation: Operation, operands: Arrays) -> Array:
@@ -133,7 +131,14 @@ class NumPyBackend(SciPySparse, EagerBackend):
 
     def frobenius_norm(self, X: Array) -> Array:
         flat = X.reshape(*X.shape[:-2], X.shape[-2] * X.shape[-1])
-        return np.sqrt(np.vecdot(flat, flat).real)
+        if flat.shape[-1] <= _STRIP:
+            return np.sqrt(np.vecdot(flat, flat).real)
+        whole = flat.shape[-1] // _STRIP * _STRIP
+        strips, rest = (
+            flat[..., :whole].reshape(*flat.shape[:-1], whole // _STRIP, _STRIP),
+            flat[..., whole:],
+        )
+        return np.sqrt((np.vecdot(strips, strips).sum(-1) + np.vecdot(rest, rest)).real)
 
 
 def _stacked_alike(X: Array, Y: Array) -> bool:

@@ -1,6 +1,8 @@
-"""What is shared with the rest of the process: a library's settings, and its GPU streams."""
+"""What is shared with the rest of the process: a library's settings, GPU streams, and warnings."""
 
+import inspect
 import threading
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
@@ -30,6 +32,14 @@ class Hold:
             self._inside -= 1
             while self._undo and not self._inside:
                 self._undo.pop()()
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """A warning, addressed to the line of the user's that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("phimat.", "phimat_backends.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def on_stream(stream: Hashable, table: Callable[..., Any], *args: Hashable) -> Any:

@@ -3,8 +3,19 @@ from collections.abc import Callable
 CODES: dict[str, int]
 VARIANTS: dict[str, int]  # those that this processor runs, best first, with their vectors' bytes
 
-def xla_handler(minor_version: int, thread_limit: int, /) -> object:
-    """A capsule for XLA's foreign function interface."""
+VIEWS: int
+MOST_LANES: int
+MOST_BUFFERS: int
+FORMAT: int  # of tapes; it changes with the codes
+
+class Refusal(ValueError):
+    """A program, tape or buffer that the machine cannot take."""
+
+def xla_handler(minor_version: int, thread_limit: int, allowed: int = 0, /) -> object:
+    """A capsule for XLA's foreign function interface.
+
+    `allowed` is the address of a C function that gives a further limit on threads, or 0.
+    """
 
 class Program:
     """Tapes for one operation, each tried if a guard of the one before it fails."""

@@ -10,12 +10,11 @@ from phimat_backends._interface.aliases import Shape
 from phimat_backends._interface.operation import Operation
 
 from . import settings
-from .recording import MOST_BUFFERS, Recording
+from .recording import Recording
 
 # The order above which BLAS is faster: if complex, and if there is a batch for threads to share.
 _LARGEST = {(False, False): 120, (True, False): 80, (False, True): 128, (True, True): 96}
 _LARGEST_IN_LANES = {4: 20, 8: 12}  # by a real's bytes; the lanes of larger ones leave the cache
-_MOST_LANES = 256  # as in c/tape.h
 KEPT = 256  # programs, of some tens of kilobytes each
 
 
@@ -25,15 +24,17 @@ class Launch(NamedTuple):
 
 
 @lru_cache(maxsize=KEPT)
-def prepare(variant: str, operation: Operation, dtype: Any, *shapes: Shape) -> Launch | None:
+def prepare(variant: str | None, operation: Operation, dtype: Any, *shapes: Shape) -> Launch | None:
     """How to run an operation on operands of these shapes; None if the machine should not."""
     shape, members = tuple(operation.shape(*shapes)), math.prod(shapes[0][1:-2])
     extents = tuple([(x[0], x[-2], x[-1]) for x in shapes])
     order = max([n for x in (shape, *shapes) for n in x[-2:]])
-    if any(0 in x for x in (shape, *shapes)) or len(shapes) >= MOST_BUFFERS:
+    if any(0 in x for x in (shape, *shapes)) or order > _LARGEST[dtype.kind == "c", members > 1]:
         return None
-    if order > _LARGEST[dtype.kind == "c", members > 1]:
+    if not variant:
+        settings.warn_if_missing()
         return None
+    dtype = np.dtype(dtype.char)  # without the byte order or metadata that a file's reader gave it
     real_bytes = np.finfo(dtype).bits // 8
     lanes = _lanes(order, members, real_bytes, settings.machine.VARIANTS[variant] // real_bytes)
     recording = recording_of(variant, operation, dtype, extents, lanes)
@@ -44,7 +45,8 @@ def _lanes(order: int, members: int, real_bytes: int, width: int) -> int:
     """How many members go side by side. Tiny ones need many, to share each instruction's cost."""
     if order > _LARGEST_IN_LANES[real_bytes] or members < (3 if order <= 4 else width):
         return 1
-    vectors = min({1: 32, 2: 8, 3: 4, 4: 4, 5: 2, 6: 2}.get(order, 1), _MOST_LANES // width)
+    most = settings.machine.MOST_LANES // width
+    vectors = min({1: 32, 2: 8, 3: 4, 4: 4, 5: 2, 6: 2}.get(order, 1), most)
     while vectors > 1 and vectors * width >= 2 * members:
         vectors //= 2
     return vectors * width

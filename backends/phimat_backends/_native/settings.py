@@ -1,20 +1,33 @@
-"""Whether the machine is used, with which instructions, and on how many threads."""
+"""Whether the machine is used, and with which instructions."""
 
 import os
+import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
+from phimat_backends._shared import warn
+
+from .threads import thread_limit  # noqa: F401
+
+_MODULE = "phimat_backends._native._machine"
+_OFF = ("0", "off", "false", "no")
+_COMPILERS = {
+    "darwin": "run `xcode-select --install`",
+    # MSVC lacks vector types, so on Windows pip fetches a Clang.
+    "win32": "let pip fetch its compiler (with --no-build-isolation, `pip install ziglang`)",
+}
+_ON_LINUX = "install GCC or Clang, and Python's headers (`apt install gcc python3-dev`)"
+
 machine: Any
 try:
-    machine = import_module("phimat_backends._native._machine")
-except ImportError:  # installed without a compiler
+    machine, _absence = import_module(_MODULE), ""
+except ImportError as error:
     machine = None
-
-_OFF = ("0", "off", "false", "no")
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+    _absence = "not built" if type(error) is ModuleNotFoundError else f"not loadable ({error})"
 
 
 def variants() -> list[str]:
@@ -31,7 +44,9 @@ def _chosen(request: str) -> str | None:
     return request if request in variants() else variants()[0]
 
 
-variant = _chosen(os.environ.get("PHIMAT_NATIVE", "").strip().lower())  # None if it is off
+_request = os.environ.get("PHIMAT_NATIVE", "").strip().lower()
+variant = _chosen(_request)  # None if it is off
+_warned = threading.Lock()  # taken once, and for good
 
 
 @contextmanager
@@ -46,13 +61,19 @@ def use(name: str | None) -> Iterator[None]:
 
 
 def describe() -> str:
-    if not machine:
-        return "not built: install again where GCC or Clang is present"
-    return variant or "off, by PHIMAT_NATIVE"
+    if machine or _request in _OFF:
+        return variant or "off, by PHIMAT_NATIVE"
+    return (
+        f"{_absence}. To build it, {_COMPILERS.get(sys.platform, _ON_LINUX)}, and install phimat "
+        "again with `pip install -v --force-reinstall --no-deps --no-cache-dir`"
+    )
 
 
-def thread_limit() -> int:
-    """The cores that this process may use, or the least limit that its environment sets."""
-    limit = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    given = [os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_VARIABLES]
-    return min([limit or 1, *[int(x) for x in given if x.isdecimal() and int(x)]])
+def warn_if_missing() -> None:
+    """For a call that the machine would have served."""
+    if not machine and _request not in _OFF and _warned.acquire(blocking=False):
+        warn(
+            f"Small matrices take many times as long without phimat's tape machine, which is "
+            f"{describe()}. To go without it and this warning, set PHIMAT_NATIVE=0",
+            UserWarning,
+        )

@@ -4,22 +4,19 @@
    locked, so a fork leaves nothing locked. */
 
 #include <stdatomic.h>
-#include <stdlib.h>
 #include <string.h>
-#include <time.h>
 
-#include "tape.h"
+#include "batch.h"
 
-enum { LONGEST_BLOCK = 1024, CACHE_LINE = 64 };
-static const double THREAD_START = 5e4;    /* nanoseconds */
-static const double WATCH_INTERVAL = 0.05; /* seconds */
+enum { LONGEST_BLOCK = 1024 };
+static const double THREAD_START = 5e4; /* nanoseconds */
 
 typedef struct {
     const Program *program;
     const Buffer *buffers;
     ptrdiff_t members, block;
     size_t workspace;
-    const Watch *watch;
+    double pause; /* when to, or 0 */
     atomic_ptrdiff_t next;
     atomic_int status;
 } Job;
@@ -34,8 +31,8 @@ static size_t *borrow(size_t bytes) {
     for (int i = 0; !space && i < MOST_THREADS; i++)
         if (atomic_load(&kept[i])) space = atomic_exchange(&kept[i], NULL);
     if (space && *space >= bytes) return space;
-    free(space);
-    space = aligned_alloc(CACHE_LINE, (bytes / CACHE_LINE + 2) * CACHE_LINE);
+    free_lines(space);
+    space = allocate_lines(CACHE_LINE + bytes);
     if (space) *space = bytes;
     return space;
 }
@@ -45,7 +42,7 @@ static void give_back(size_t *space) {
         size_t *empty = NULL;
         if (atomic_compare_exchange_strong(&kept[i], &empty, space)) return;
     }
-    free(space);
+    free_lines(space);
 }
 
 /* Lanes wait for the one that loops longest. Members of like size tend to loop alike, so a block
@@ -115,26 +112,15 @@ static Status run_block(const Job *job, ptrdiff_t first, char *workspace) {
     return DONE;
 }
 
-static double seconds(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
-}
-
 static void work(void *context, bool is_caller) {
     Job *job = context;
-    const Watch *watch = is_caller ? job->watch : NULL;
     size_t *space = borrow(job->workspace);
     Status status = space ? DONE : NO_MEMORY;
-    double watched = watch ? seconds() : 0;
     while (status == DONE && atomic_load(&job->status) == DONE) {
         const ptrdiff_t first = atomic_fetch_add(&job->next, job->block);
         if (first >= job->members) break;
         status = run_block(job, first, (char *)space + CACHE_LINE);
-        if (watch && seconds() - watched > WATCH_INTERVAL) {
-            if (watch->interrupted(watch->context)) status = INTERRUPTED;
-            watched = seconds();
-        }
+        if (status == DONE && is_caller && job->pause && seconds() > job->pause) status = PAUSED;
     }
     if (space) give_back(space);
     /* The graver status wins. */
@@ -142,13 +128,15 @@ static void work(void *context, bool is_caller) {
         if (atomic_compare_exchange_weak(&job->status, &known, (int)status)) break;
 }
 
-double batch_cost(const Program *program, ptrdiff_t members) {
-    const ptrdiff_t groups = (members + program->lanes - 1) / program->lanes;
+double batch_cost(const Batch *batch) {
+    const Program *program = batch->program;
+    const ptrdiff_t groups = (batch->members + program->lanes - 1) / program->lanes;
     return program->count ? program->tapes[0]->cost * (double)groups : 0;
 }
 
 /* One more is worth starting while it saves more than that takes. */
-int useful_threads(double cost) {
+int useful_threads(const Batch *batch) {
+    const double cost = batch->members > 1 ? batch_cost(batch) : 0;
     int threads = 1;
     while (threads < MOST_THREADS && cost / threads / (threads + 1) > THREAD_START) threads++;
     return threads;
@@ -165,15 +153,20 @@ static ptrdiff_t block_length(const Program *program, ptrdiff_t members) {
     return lanes * (groups < most ? groups : most);
 }
 
-Status run_batch(const Program *program, const Buffer *buffers, ptrdiff_t members, Team team,
-                 const Watch *watch) {
+Status run_batch(Batch *batch, Team team, double patience) {
+    const Program *program = batch->program;
     if (!program->count) return UNRECORDED;
-    Job job = {.program = program, .buffers = buffers, .members = members, .watch = watch};
-    job.block = members > 1 ? block_length(program, members) : 1;
+    Job job = {.program = program, .buffers = batch->buffers, .members = batch->members};
+    job.block = job.members > 1 ? block_length(program, job.members) : 1;
+    job.pause = patience ? seconds() + patience : 0;
+    atomic_init(&job.next, batch->done);
     for (int t = 0; t < program->count; t++)
         if (job.workspace < program->tapes[t]->workspace)
             job.workspace = program->tapes[t]->workspace;
-    if (members <= job.block) team.count = 1;
+    const ptrdiff_t blocks = (job.members - batch->done + job.block - 1) / job.block;
+    if (team.wanted > blocks) team.wanted = (int)blocks;
     run_on_team(team, work, &job);
-    return (Status)atomic_load(&job.status);
+    batch->done = atomic_load(&job.next); /* every block that is taken is finished */
+    const Status status = (Status)atomic_load(&job.status);
+    return status == PAUSED && batch->done >= job.members ? DONE : status;
 }

@@ -38,30 +38,28 @@ static const char *from_dlpack(const Program *program, const DLTensor *tensor, B
 static const char *from_protocol(const Program *program, const Py_buffer *held, Buffer *buffer) {
     const char *format = held->format ? held->format : "B";
     const char *wanted = program->variant->real == sizeof(float) ? "Zf" : "Zd";
-    format += *format == '=' || *format == '@'; /* as for an array that is not aligned */
+    /* The processor's byte order has several names, and arrays from files use them all. */
+    format += *format == '@' || *format == '=' || *format == (PY_LITTLE_ENDIAN ? '<' : '>');
     if (strcmp(format, wanted + (program->parts == 1))) return other_dtype;
     if ((buffer->axes = held->ndim) > MOST_AXES) return many_axes;
     buffer->data = held->buf;
-    for (int d = 0; d < buffer->axes; d++)
-        buffer->shape[d] = held->shape[d], buffer->strides[d] = held->strides[d];
+    ptrdiff_t dense = held->itemsize;
+    for (int d = buffer->axes - 1; d >= 0; dense *= buffer->shape[d--])
+        buffer->shape[d] = held->shape[d],
+        buffer->strides[d] = held->strides ? held->strides[d] : dense;
     return NULL;
 }
 
-bool open_buffer(const Program *program, PyObject *array, bool written, Buffer *buffer,
-                 Py_buffer *held) {
-    const char *fault;
+const char *open_buffer(const Program *program, PyObject *array, bool written, Buffer *buffer,
+                        Py_buffer *held) {
     held->obj = NULL;
-    if (PyCapsule_CheckExact(array)) {
-        const DLTensor *tensor = PyCapsule_GetPointer(array, "dltensor");
-        if (!tensor) return false;
-        fault = from_dlpack(program, tensor, buffer);
-    } else {
-        if (PyObject_GetBuffer(array, held, written ? PyBUF_RECORDS : PyBUF_RECORDS_RO))
-            return false;
-        fault = from_protocol(program, held, buffer);
+    if (PyCapsule_IsValid(array, "dltensor"))
+        return from_dlpack(program, PyCapsule_GetPointer(array, "dltensor"), buffer);
+    if (PyObject_GetBuffer(array, held, written ? PyBUF_RECORDS : PyBUF_RECORDS_RO)) {
+        PyErr_Clear();
+        return written ? "the result is read-only, or no buffer" : "an operand is no buffer";
     }
-    if (!fault) return true;
-    PyBuffer_Release(held);
-    PyErr_SetString(PyExc_ValueError, fault);
-    return false;
+    const char *fault = from_protocol(program, held, buffer);
+    if (fault) PyBuffer_Release(held);
+    return fault;
 }

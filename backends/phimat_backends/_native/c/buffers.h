@@ -7,8 +7,8 @@
 
 #include "tape.h"
 
-/* Describes an array, or raises. Unless it raises, `held` must be released afterwards. */
-bool open_buffer(const Program *program, PyObject *array, bool written, Buffer *buffer,
-                 Py_buffer *held);
+/* Describes an array, or returns what is wrong with it. If nothing, `held` must be released. */
+const char *open_buffer(const Program *program, PyObject *array, bool written, Buffer *buffer,
+                        Py_buffer *held);
 
 #endif

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "platform.h"
 #include "tape.h"
 
 /* Every offset in bytes fits 32 bits, and every count of points 64. */
@@ -142,8 +143,7 @@ static double nanoseconds(const Program *program, const Op *op) {
 
 static char *convert_constants(const Program *program, const char *constants, size_t count) {
     const size_t width = (size_t)constant_width(program), real = (size_t)program->variant->real;
-    const size_t line = 64;
-    char *pool = aligned_alloc(line, (count * width * real / line + 1) * line);
+    char *pool = allocate_lines(count * width * real);
     for (size_t k = 0; pool && k < count * width; k++) {
         double value;
         memcpy(&value, constants + k / width * sizeof value, sizeof value);
@@ -181,7 +181,7 @@ const char *add_tape(Program *program, const char *instructions, size_t bytes,
         tape->cost += nanoseconds(program, op);
     }
     if (fault)
-        free(tape->constants), free(tape);
+        free_lines(tape->constants), free(tape);
     else
         program->tapes[program->count++] = tape;
     return fault;
@@ -190,7 +190,7 @@ const char *add_tape(Program *program, const char *instructions, size_t bytes,
 void free_tapes(Program *program) {
     while (program->count) {
         Tape *tape = program->tapes[--program->count];
-        free(tape->constants), free(tape);
+        free_lines(tape->constants), free(tape);
     }
 }
 

@@ -1,9 +1,23 @@
 /* The machine as a Python module. _machine.pyi documents it. */
 
-#include "buffers.h"
+#include "buffers.h" /* first, for Python.h */
+
+#include "batch.h"
 
 /* A shorter call keeps the GIL: getting it back from a busy thread would take far longer. */
 static const double SHORT_CALL = 2e4; /* nanoseconds */
+static const double PATIENCE = 0.1;   /* the seconds between looks for a signal */
+
+/* Without a GIL, one thread might add a tape while another starts a run. */
+#ifdef Py_GIL_DISABLED
+#define LOCKED(object, statement)                                                                  \
+    Py_BEGIN_CRITICAL_SECTION(object) statement;                                                   \
+    Py_END_CRITICAL_SECTION()
+#else
+#define LOCKED(object, statement) statement
+#endif
+
+static PyObject *refusal; /* the class of exception; made once, and kept for good */
 
 typedef struct {
     PyObject base;
@@ -11,7 +25,7 @@ typedef struct {
 } ProgramObject;
 
 static PyObject *raise_fault(const char *fault) {
-    PyErr_SetString(fault == out_of_memory ? PyExc_MemoryError : PyExc_ValueError, fault);
+    PyErr_SetString(fault == out_of_memory ? PyExc_MemoryError : refusal, fault);
     return NULL;
 }
 
@@ -53,59 +67,62 @@ static PyObject *add(PyObject *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "y#y#n", &instructions, &bytes, &constants, &constant_bytes,
                           &workspace))
         return NULL;
-    const char *fault = add_tape(program, instructions, (size_t)bytes, constants,
-                                 (size_t)constant_bytes / sizeof(double), (size_t)workspace);
+    const size_t count = (size_t)constant_bytes / sizeof(double);
+    const char *fault;
+    LOCKED(self, fault = add_tape(program, instructions, (size_t)bytes, constants, count,
+                                  (size_t)workspace));
     return fault ? raise_fault(fault) : Py_NewRef(Py_None);
 }
 
-static bool signalled(void *context) {
-    PyThreadState **state = context;
-    PyEval_RestoreThread(*state);
-    const bool raised = PyErr_CheckSignals() < 0;
-    *state = PyEval_SaveThread();
-    return raised;
+/* The GIL is taken back only when no helper runs. Taking it ends a daemon thread if the interpreter
+   is closing, and the helpers use this thread's stack. */
+static Status run_without_gil(Batch *batch, PyObject *thread_limit, bool openmp) {
+    Team team = {useful_threads(batch), 1, openmp};
+    if (team.wanted > 1) {
+        PyObject *answer = PyObject_CallNoArgs(thread_limit);
+        const long limit = answer ? PyLong_AsLong(answer) : -1;
+        Py_XDECREF(answer);
+        if (PyErr_Occurred()) return PAUSED;
+        team.limit = limit < 1 ? 1 : limit < INT_MAX ? (int)limit : INT_MAX;
+        if (openmp) team.wanted = team.limit; /* those threads are awake already */
+    }
+    Status status;
+    do {
+        PyThreadState *state = PyEval_SaveThread();
+        status = run_batch(batch, team, PATIENCE);
+        PyEval_RestoreThread(state);
+    } while (status == PAUSED && !PyErr_CheckSignals());
+    return status;
 }
 
 static PyObject *run_open(const Program *program, Buffer *buffers, PyObject *thread_limit,
                           bool openmp) {
-    ptrdiff_t members;
-    const char *fault = check_buffers(program, buffers, &members);
+    Batch batch = {.program = program, .buffers = buffers};
+    const char *fault = check_buffers(program, buffers, &batch.members);
     if (fault) return raise_fault(fault);
-
-    Status status;
-    const Program fixed = *program; /* another thread may add a tape */
-    const double cost = batch_cost(program, members);
-    if (cost < SHORT_CALL) {
-        status = run_batch(&fixed, buffers, members, (Team){1, false}, NULL);
-    } else {
-        int threads = members > 1 ? useful_threads(cost) : 1;
-        if (threads > 1) {
-            PyObject *answer = PyObject_CallNoArgs(thread_limit);
-            const long limit = answer ? PyLong_AsLong(answer) : -1;
-            Py_XDECREF(answer);
-            if (PyErr_Occurred()) return NULL;
-            /* OpenMP would end the threads that a smaller team leaves out. */
-            if (threads > limit || openmp) threads = limit < 1 ? 1 : (int)limit;
-        }
-        PyThreadState *state = PyEval_SaveThread();
-        const Watch watch = {signalled, &state};
-        status = run_batch(&fixed, buffers, members, (Team){threads, openmp}, &watch);
-        PyEval_RestoreThread(state);
+    const bool brief = batch_cost(&batch) < SHORT_CALL;
+    switch (brief ? run_batch(&batch, (Team){0}, 0)
+                  : run_without_gil(&batch, thread_limit, openmp)) {
+    case DONE: return Py_NewRef(Py_None);
+    case PAUSED: return NULL; /* for good, by an exception */
+    case UNRECORDED: return PyLong_FromLong(program->count);
+    case STOPPED: return PyLong_FromLong(0);
+    default: return PyErr_NoMemory();
     }
-    if (status == STOPPED) return PyLong_FromLong(0);
-    if (status == UNRECORDED) return PyLong_FromLong(fixed.count);
-    return status == DONE ? Py_NewRef(Py_None) : PyErr_Occurred() ? NULL : PyErr_NoMemory();
 }
 
 static PyObject *run(PyObject *self, PyObject *const *args, Py_ssize_t count, bool openmp) {
-    const Program *program = &((ProgramObject *)self)->program;
-    if (count != program->buffers + 1) return raise_fault("the number of buffers is wrong");
+    Program program; /* a copy, since another thread may add a tape */
+    LOCKED(self, program = ((ProgramObject *)self)->program);
+    if (count != program.buffers + 1) return raise_fault("the number of buffers is wrong");
     Buffer buffers[MOST_BUFFERS];
     Py_buffer held[MOST_BUFFERS];
+    const char *fault = NULL;
     int b = 0;
-    while (b < program->buffers && open_buffer(program, args[b + 1], !b, &buffers[b], &held[b]))
+    while (b < program.buffers &&
+           !(fault = open_buffer(&program, args[b + 1], !b, &buffers[b], &held[b])))
         b++;
-    PyObject *result = b == program->buffers ? run_open(program, buffers, args[0], openmp) : NULL;
+    PyObject *result = fault ? raise_fault(fault) : run_open(&program, buffers, args[0], openmp);
     while (b) PyBuffer_Release(&held[--b]);
     return result;
 }
@@ -152,7 +169,16 @@ static PyObject *with_number(PyObject *dictionary, const char *name, long value)
 }
 
 static int fill_module(PyObject *module) {
-    watch_for_forks();
+    if (!refusal) {
+        refusal =
+            PyErr_NewException("phimat_backends._native._machine.Refusal", PyExc_ValueError, NULL);
+        if (!refusal) return -1;
+        watch_for_forks(forget_teams);
+    }
+    if (PyModule_AddObjectRef(module, "Refusal", refusal)) return -1;
+#define EXPORT(name)                                                                               \
+    if (PyModule_AddIntConstant(module, #name, name)) return -1;
+    LIMITS(EXPORT)
     PyObject *codes = PyDict_New();
 #define NUMBER(name, reads) codes = with_number(codes, #name, name);
     CODES(NUMBER)
@@ -168,14 +194,21 @@ static int fill_module(PyObject *module) {
 }
 
 static PyObject *handler(PyObject *module, PyObject *args) {
-    int minor, threads;
+    int minor, limit;
+    unsigned long long allowed = 0;
     (void)module;
-    if (!PyArg_ParseTuple(args, "ii", &minor, &threads)) return NULL;
-    return PyCapsule_New(xla_handler(minor, threads), NULL, NULL);
+    if (!PyArg_ParseTuple(args, "ii|K", &minor, &limit, &allowed)) return NULL;
+    return PyCapsule_New(xla_handler(minor, limit, (int (*)(void))(uintptr_t)allowed), NULL, NULL);
 }
 
 static PyMethodDef functions[] = {{"xla_handler", handler, METH_VARARGS, NULL}, {0}};
-static PyModuleDef_Slot module_slots[] = {{Py_mod_exec, fill_module}, {0}};
+static PyModuleDef_Slot module_slots[] = {
+    {Py_mod_exec, fill_module},
+#ifdef Py_GIL_DISABLED
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED},
+#endif
+    {0},
+};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_machine", .m_methods = functions,
                                  .m_slots = module_slots};
 

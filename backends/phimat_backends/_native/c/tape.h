@@ -125,19 +125,7 @@ INLINE char *member_address(const Buffer *buffer, ptrdiff_t member) {
     return address + member * buffer->strides[1];
 }
 
-typedef enum { DONE, UNRECORDED, STOPPED, INTERRUPTED, NO_MEMORY } Status;
-
-/* How many threads may work, and whether they are those of the process's OpenMP runtime. */
-typedef struct {
-    int count;
-    bool openmp;
-} Team;
-
-/* Asked now and then, on the calling thread, whether a long run should stop. */
-typedef struct {
-    bool (*interrupted)(void *context);
-    void *context;
-} Watch;
+typedef enum { DONE, PAUSED, UNRECORDED, STOPPED, NO_MEMORY } Status; /* ever graver */
 
 /* variants.c */
 extern const char *const variant_names[];
@@ -166,19 +154,5 @@ void store(const Group *group, const Op *op, char *view);
 /* replay.c: DONE, STOPPED, or UNRECORDED where a guard fails. */
 Status replay(const Program *program, const Tape *tape, const Buffer *buffers,
               const ptrdiff_t *members, int count, char *workspace);
-
-/* xla.c */
-void *xla_handler(int minor, int threads);
-
-/* team.c: task(context, whether this is the calling thread), on each thread of a team. */
-enum { MOST_THREADS = 64 };
-void watch_for_forks(void);
-void run_on_team(Team team, void (*task)(void *, bool), void *context);
-
-/* batch.c */
-double batch_cost(const Program *program, ptrdiff_t members);
-int useful_threads(double cost);
-Status run_batch(const Program *program, const Buffer *buffers, ptrdiff_t members, Team team,
-                 const Watch *watch);
 
 #endif

@@ -5,6 +5,7 @@
 
 #include <string.h>
 
+#include "platform.h"
 #include "tape.h"
 
 extern const Variant baseline_single, baseline_double;
@@ -16,12 +17,11 @@ const Variant *find_variant(const char *name, int real) {
     if (real != sizeof(float) && real != sizeof(double)) return NULL;
     const bool single = real == sizeof(float);
 #ifdef __x86_64__
-    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    const bool avx2 = widest_instructions() >= AVX2;
 #ifdef EMULATE_AVX512
     const bool avx512 = true;
 #else
-    const bool avx512 = avx2 && __builtin_cpu_supports("avx512f") &&
-                        __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+    const bool avx512 = widest_instructions() >= AVX512;
 #endif
     if (avx512 && !strcmp(name, "avx512")) return single ? &avx512_single : &avx512_double;
     if (avx2 && !strcmp(name, "avx2")) return single ? &avx2_single : &avx2_double;

@@ -7,7 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "tape.h"
+#include "batch.h"
 
 /* The leading fields of the interface's structures, of major version 0. They are declared here
    because XLA's header is not there when phimat is built. */
@@ -105,6 +105,7 @@ typedef struct {
 enum { SLOTS = 512, PROBES = 16 };
 static _Atomic(Entry *) table[SLOTS];
 static atomic_int minor_version, thread_limit;
+static int (*_Atomic threads_allowed)(void);
 
 static const char malformed[] = "phimat: the call does not fit its program";
 
@@ -149,6 +150,14 @@ static bool describe(const Program *program, const Tensors *given, int i, Buffer
     return true;
 }
 
+static Team team_for(const Batch *batch) {
+    Team team = {useful_threads(batch), thread_limit, false};
+    int (*allowed)(void) = threads_allowed;
+    const int now = allowed && team.wanted > 1 ? allowed() : team.limit;
+    if (team.limit > now) team.limit = now;
+    return team;
+}
+
 static const char *run(const Program *program, const Frame *frame) {
     Buffer buffers[MOST_BUFFERS];
     if (frame->results.count != 1 || frame->operands.count != program->buffers - 1)
@@ -156,12 +165,10 @@ static const char *run(const Program *program, const Frame *frame) {
     for (int b = 0; b < program->buffers; b++)
         if (!describe(program, b ? &frame->operands : &frame->results, b ? b - 1 : 0, &buffers[b]))
             return malformed;
-    ptrdiff_t members;
-    const char *fault = check_buffers(program, buffers, &members);
+    Batch batch = {.program = program, .buffers = buffers};
+    const char *fault = check_buffers(program, buffers, &batch.members);
     if (fault) return fault;
-    const int useful = useful_threads(batch_cost(program, members)), most = thread_limit;
-    const Status status =
-        run_batch(program, buffers, members, (Team){useful < most ? useful : most, false}, NULL);
+    const Status status = run_batch(&batch, team_for(&batch), 0);
     return status == DONE ? NULL : status == NO_MEMORY ? out_of_memory : malformed;
 }
 
@@ -198,8 +205,9 @@ static void *handle(Frame *frame) {
     return fault ? frame->api->create_error(&(Failure){sizeof(Failure), NULL, fault, code}) : NULL;
 }
 
-void *xla_handler(int minor, int threads) {
+void *xla_handler(int minor, int limit, int (*allowed)(void)) {
     atomic_store(&minor_version, minor);
-    atomic_store(&thread_limit, threads);
+    atomic_store(&thread_limit, limit);
+    atomic_store(&threads_allowed, allowed);
     return (void *)handle;
 }
