@@ -55,6 +55,7 @@ def as_on_a_gpu(call: Callable[[], object]) -> tuple[object, int, int]:
 
     with (
         patch.object(PlainTorchBackend, "on_host", return_value=False),
+        patch("phimat_backends._torch.private.is_watched", return_value=False, create=True),
         patch.object(torch.Tensor, "tolist", lambda x: reads.append(tolist) or tolist(x)),
     ):
         call()  # sends the constants to the device

@@ -65,6 +65,9 @@ class CuPyBackend(CuPySparse, EagerBackend):
     def at_least(self, x: Array, floor: float) -> Array:
         return cupy.maximum(x, floor)
 
+    def at_most(self, x: Array, ceiling: float) -> Array:
+        return cupy.minimum(x, ceiling)
+
     def expm1(self, z: Array) -> Array:
         if not self.is_complex(z):
             return cupy.expm1(z)

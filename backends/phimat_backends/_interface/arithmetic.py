@@ -70,6 +70,17 @@ class Arithmetic:
         """The larger of x and a number. NaN stays NaN."""
         return self.xp.maximum(x, self.xp.full_like(x, floor))
 
+    def at_most(self, x: Array, ceiling: float) -> Array:
+        """The smaller of x and a number. NaN stays NaN."""
+        return self.xp.minimum(x, self.xp.full_like(x, ceiling))
+
+    def horner(self, x: Array, coefficients: tuple[float, ...]) -> Array:
+        """Σ cᵢxⁱ for each entry of x. There are at least two coefficients, lowest first."""
+        total: Array = coefficients[-1]
+        for c in coefficients[-2::-1]:
+            total = total * x + c
+        return total
+
     def count_below(self, rising: Array, x: Array) -> Array:
         """For each entry of x, how many entries of a short sorted vector it exceeds; NaN all."""
         return self.xp.count_nonzero(~(x[..., None] <= rising), axis=-1)

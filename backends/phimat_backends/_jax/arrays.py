@@ -95,6 +95,9 @@ class JaxBackend(JaxSparse, Backend):
     def at_least(self, x: Array, floor: float) -> Array:
         return jnp.maximum(x, floor)
 
+    def at_most(self, x: Array, ceiling: float) -> Array:
+        return jnp.minimum(x, ceiling)
+
 
 def weighted_sum(weights: Array, members: list[Array]) -> Array:
     """A short sum written out, which fuses into one pass where a thin product would not."""

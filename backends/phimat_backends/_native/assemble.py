@@ -10,7 +10,7 @@ import numpy as np
 from phimat_backends._interface.aliases import Shape
 
 from .allocate import allocate, prune
-from .tape import Tape
+from .tape import Tape, kind
 from .views import CONSTANTS, View, spread
 
 Layout: TypeAlias = tuple[Shape, Shape, bool]  # a view's shape and strides, and if it is constant
@@ -19,12 +19,6 @@ Loop: TypeAlias = tuple[int, list[int]]  # a length, and each view's step
 _VIEWS, _LOOPS = 4, 3
 _LINK, _AT = 1, 3  # places in an instruction
 _CACHE_LINE, _STRIP = 64, 16
-_KINDS = {
-    **dict.fromkeys(["SUM", "LARGEST"], "fold"),
-    **dict.fromkeys(["PRODUCT", "ADD_PRODUCT", "SUB_PRODUCT"], "product"),
-    **dict.fromkeys(["LOAD", "ENTER", "AGAIN"], "control"),
-    **dict.fromkeys(["STORE", "GUARD", "STOP", "UNLESS", "JUMP"], "reads"),  # and writes no view
-}
 
 
 class Assembled(NamedTuple):
@@ -42,7 +36,7 @@ def assemble(tape: Tape, codes: dict[str, int], lanes: int, width: int) -> Assem
     nests: list[bytes] = []
     heads: list[int] = []  # what is added to each nest: the code, link, index and addresses
     places, jumps = {}, []
-    for step in steps:
+    for step in [part for whole in steps for part in whole.parts]:
         code, views = step.code, step.views
         if code == "LABEL":
             places[step] = len(nests)
@@ -54,7 +48,7 @@ def assemble(tape: Tape, codes: dict[str, int], lanes: int, width: int) -> Assem
             for v, x in enumerate(views, _AT + (step.writes is None)):
                 head[v] = x.block.at + x.offset
                 layouts.append((x.shape, x.strides, x.block is CONSTANTS))
-            for nest in _nests(_KINDS.get(code, "map"), step.index, lanes, width, *layouts):
+            for nest in _nests(kind(code), step.index, lanes, width, *layouts):
                 nests.append(nest)
                 heads += head
 

@@ -1,14 +1,15 @@
 """A complex array, as two real ones. The machine itself knows only reals."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from phimat_backends._interface.aliases import Array, Shape
 
-from .real import Real, apply, number, product, whole_power
+from .matrices import product
+from .real import Real, apply, number, whole_power
 from .tape import Tape
 from .views import broadcast_shapes
 
@@ -144,13 +145,14 @@ def partwise(function: Callable[..., Real], tape: Tape, *operands: Any) -> Array
 def multiply(X: Array, Y: Array, Z: Array = None) -> Array:
     """The matrix product XY, or Z + XY."""
     if type(X) is Real is type(Y) and type(Z) is not Complex:
-        return product(X, Y, Z)
+        return product([X], [Y], [] if Z is None else [Z])[0]
     X, Y = as_complex(X.tape, X), as_complex(X.tape, Y)
-    real, imag = (None, None) if Z is None else parts(as_complex(X.tape, Z))
+    addend = () if Z is None else parts(as_complex(X.tape, Z))
     if X.imag.is_zero():
-        return Complex(product(X.real, Y.real, real), product(X.real, Y.imag, imag))
-    W = Complex(
-        product(X.imag, Y.imag, product(X.real, Y.real), "SUB_PRODUCT"),
-        product(X.imag, Y.real, product(X.real, Y.imag)),
-    )
-    return W if Z is None else Z + W  # added last, so that Z meets one rounding
+        real, imag = (product([X.real], [y], addend[k : k + 1]) for k, y in enumerate(parts(Y)))
+        return Complex(*real, *imag)
+    return Complex(*product(parts(X), parts(Y), addend))
+
+
+def from_parts(found: Sequence[Real]) -> Array:
+    return Complex(*found) if len(found) == 2 else found[0]

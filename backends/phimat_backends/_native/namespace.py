@@ -56,6 +56,10 @@ def maximum(x: Real, y: Real | float) -> Real:
     return partwise(partial(apply, "MAX"), x.tape, x, y)
 
 
+def minimum(x: Real, y: Real | float) -> Real:
+    return partwise(partial(apply, "MIN"), x.tape, x, y)
+
+
 def where(condition: Real, x: Array, y: Array) -> Array:
     return partwise(partial(apply, "WHERE", condition), condition.tape, x, y)
 

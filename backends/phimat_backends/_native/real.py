@@ -1,6 +1,5 @@
 """A real array whose arithmetic is written to a tape. Truth values are the reals 0 and 1."""
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from phimat_backends._interface.aliases import Array, Shape
 
+from .matrices import product
 from .tape import Tape
 from .views import CONSTANTS, View, broadcast_shapes, dense_strides, reshaped
 
@@ -65,7 +65,7 @@ class Real(View):
         return apply("EXP", apply("LOG2", self) * (exponent * math.log(2)))
 
     def __matmul__(self, other: Any) -> Any:
-        return product(self, other) if type(other) is Real else NotImplemented
+        return product([self], [other])[0] if type(other) is Real else NotImplemented
 
     def __bool__(self) -> bool:
         raise TypeError("a recorded array has no value; use `when`, `repeat` or `bounds`")
@@ -74,11 +74,6 @@ class Real(View):
         """Whether this is known, while recording, to be all zeros."""
         uniform = self.block is CONSTANTS and not any(self.strides)
         return uniform and self.tape.constants[self.offset] == 0
-
-    def copy(self) -> "Real":
-        result = self.new(self.shape)
-        self.tape.emit("MOVE", result, self)
-        return result
 
     def reshape(self, shape: Shape) -> "Real":
         if -1 in shape:
@@ -124,6 +119,17 @@ def whole_power(x: Array, k: int) -> Array:
     return power
 
 
+def _fused_sum(x: Real) -> tuple[str, View]:
+    """The fold that sums x; straight from their source, if x is sizes or squares just formed."""
+    last = x.tape.steps[-1]
+    if last.writes is not None and last.writes.is_same(x):
+        if last.code == "ABS":
+            return "SUM_ABS", last.reads[0]
+        if last.code == "MUL" and last.reads[0] is last.reads[1]:
+            return "SUM_SQUARES", last.reads[0]
+    return "SUM", x
+
+
 def fold(code: str, x: Real, axis: int | Shape | None, keepdims: bool = False) -> Real:
     """SUM or LARGEST. The outer axes go first, which leaves rows for vectors to run along."""
     given = range(x.ndim) if axis is None else (axis,) if isinstance(axis, int) else axis
@@ -133,26 +139,7 @@ def fold(code: str, x: Real, axis: int | Shape | None, keepdims: bool = False) -
         if x.shape[k] == 0:
             x = number(x.tape, 0).broadcast(shape)
         elif x.shape[k] > 1:
-            x, whole = x.new(shape), x
-            x.tape.emit(code, x, whole).index = k
+            fused, whole = _fused_sum(x) if code == "SUM" else (code, x)
+            x = x.new(shape)
+            x.tape.emit(fused, x, whole).index = k
     return x if keepdims else x.reshape(tuple([n for k, n in enumerate(x.shape) if k not in axes]))
-
-
-def product(X: Real, Y: Real, Z: Real | None = None, code: str = "ADD_PRODUCT") -> Real:
-    """XY; or Z + XY, or Z − XY with the code SUB_PRODUCT."""
-    if Y.strides[-1] != 1 and Y.shape[-1] > 1:
-        Y = Y.copy()
-    batch = broadcast_shapes(X.shape[:-2], Y.shape[:-2])
-    result = X.new((*batch, X.shape[-2], Y.shape[-1]))
-    if Z is None:
-        code, views = "PRODUCT", [result, X, Y]
-    else:
-        dense = Z.shape == result.shape and Z.is_dense()
-        views = [result, X, Y, Z if dense else Z.broadcast(result.shape).copy()]
-    if not batch:
-        X.tape.emit(code, *views)
-        return result
-    views = [x.broadcast((*batch, *x.shape[-2:])) for x in views]
-    for index in itertools.product(*map(range, batch)):
-        X.tape.emit(code, *[x[index] for x in views])
-    return result

@@ -12,7 +12,8 @@ from phimat_backends._interface.control import Engine, Step, Tree, each
 from phimat_backends._interface.operation import Operation
 
 from . import namespace as xp
-from .complex import Complex, as_complex, multiply, parts, partwise
+from .complex import Complex, as_complex, from_parts, multiply, parts, partwise
+from .matrices import solve
 from .real import Real, apply, constant, number
 from .tape import Tape
 from .views import CONSTANTS
@@ -41,7 +42,7 @@ class Recorder(Engine):
             loaded = [number(self.tape, 0).new(extent) for _ in range(1 + (self.dtype.kind == "c"))]
             for part, x in enumerate(loaded):
                 self.tape.emit("LOAD", x).link = 2 * buffer + part
-            operands.append(Complex(*loaded) if len(loaded) == 2 else loaded[0])
+            operands.append(from_parts(loaded))
         try:
             members = operation.compute(self, *operands)
         except _Probed:
@@ -54,6 +55,9 @@ class Recorder(Engine):
         return self.tape
 
     # Control flow
+
+    def on_host(self, x: Array) -> bool:
+        return True
 
     def bounds(self, *arrays: Array) -> list[float]:
         return [math.inf] * len(arrays)
@@ -133,6 +137,9 @@ class Recorder(Engine):
     def add_product(self, Z: Array, X: Array, Y: Array) -> Array:
         return multiply(X, Y, Z)
 
+    def solve(self, X: Array, Y: Array) -> Array:
+        return from_parts(solve(parts(xp.concat([X, Y], axis=-1))))
+
     def eye(self, like: Array, offset: int = 0, dtype: Any = None) -> Array:
         return self.cast(constant(self.tape, np.eye(like.shape[-1], k=offset)), dtype or like.dtype)
 
@@ -153,9 +160,8 @@ class Recorder(Engine):
         return X
 
     def frobenius_norm(self, X: Array) -> Array:
-        first, *second = parts(X)
-        squares = first * first + second[0] * second[0] if second else first * first
-        return xp.sqrt(xp.sum(squares, axis=(-2, -1)))
+        first, *second = (xp.sum(x * x, axis=(-2, -1)) for x in parts(X))
+        return xp.sqrt(sum(second, first))
 
     def _writable(self, X: Array) -> Array:
         return partwise(lambda part: part if part.is_writable() else part.copy(), self.tape, X)

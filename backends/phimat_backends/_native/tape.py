@@ -1,6 +1,6 @@
 """A tape as it is recorded: steps on views, and constants."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,34 @@ from .views import UnsupportedError, View
 
 # Beyond these, as for an index in the hundreds, recording takes longer than it can save.
 _MOST_STEPS, _MOST_CONSTANTS = 4000, 40_000
+_KINDS = {
+    **dict.fromkeys(["SUM", "SUM_ABS", "SUM_SQUARES", "LARGEST"], "fold"),
+    **dict.fromkeys(["PRODUCT", "ADD_PRODUCT"], "product"),
+    **dict.fromkeys(["SOLVE", "LOAD", "ENTER", "AGAIN"], "writes"),
+    **dict.fromkeys(["STORE", "GUARD", "STOP", "UNLESS", "JUMP"], "reads"),  # and writes no view
+}
+
+
+def kind(code: str) -> str:
+    """How a code's loops relate to its views."""
+    return _KINDS.get(code, "map")
 
 
 class Step:
     """One of the machine's codes; or MOVE, a copy into fresh memory; or a LABEL to go to."""
 
-    __slots__ = ("code", "index", "link", "reads", "target", "views", "writes")
+    __slots__ = ("code", "imaginary", "index", "link", "reads", "target", "views", "writes")
 
     def __init__(self, code: str, writes: View | None, reads: tuple[View, ...]) -> None:
         self.code, self.writes, self.reads = code, writes, reads
         self.views = reads if writes is None else (writes, *reads)
         self.link = self.index = 0
         self.target: Step | None = None
+        self.imaginary: Step | None = None  # the other half of a complex step
+
+    @property
+    def parts(self) -> tuple["Step", ...]:
+        return (self,) if self.imaginary is None else (self, self.imaginary)
 
 
 class Tape:
@@ -38,6 +54,12 @@ class Tape:
             if len(self.steps) > _MOST_STEPS:
                 raise UnsupportedError("too many steps")
         return step
+
+    def emit_parts(self, code: str, real: Sequence[View], *imaginary: Sequence[View]) -> None:
+        """A product or a solve, which is complex if it has a second list of views."""
+        step = self.emit(code, *real)
+        for writes, *reads in imaginary:
+            step.index, step.imaginary = 1, Step(code, writes, tuple(reads))
 
     def label(self, *sources: Step) -> Step:
         """Mark the present place, as the target of these steps."""

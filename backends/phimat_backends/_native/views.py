@@ -49,6 +49,11 @@ class View:
     def seen_as(self, shape: Shape, strides: Shape, shift: int = 0) -> Self:
         return type(self)(self.tape, self.block, self.offset + shift, shape, strides)
 
+    def copy(self) -> Self:
+        result = self.new(self.shape)
+        self.tape.emit("MOVE", result, self)
+        return result
+
     def is_same(self, other: "View") -> bool:
         mine = self.block, self.offset, self.shape, self.strides
         return mine == (other.block, other.offset, other.shape, other.strides)
@@ -57,6 +62,10 @@ class View:
         axes = len(self.shape)
         dense = spread(self.shape, dense_strides(self.shape), axes)
         return self.block is not CONSTANTS and spread(self.shape, self.strides, axes) == dense
+
+    def is_whole(self) -> bool:
+        """Whether this is all of a block, in order."""
+        return not self.offset and math.prod(self.shape) == self.block.size and self.is_dense()
 
     def is_writable(self) -> bool:
         if self.block is CONSTANTS:

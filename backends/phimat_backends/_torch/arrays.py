@@ -121,6 +121,15 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
     def at_least(self, x: Array, floor: float) -> Array:
         return x.clamp_min(floor)
 
+    def at_most(self, x: Array, ceiling: float) -> Array:
+        return x.clamp_max(ceiling)
+
+    def horner(self, x: Array, coefficients: tuple[float, ...]) -> Array:
+        *lower, total = self.constant(x, tuple, coefficients)
+        for c in reversed(lower):
+            total = torch.addcmul(c, total, x)
+        return total
+
     def count_below(self, rising: Array, x: Array) -> Array:
         return torch.bucketize(x, rising)
 

@@ -25,4 +25,4 @@ def exponent(backend: Engine, x: Array, axis: int | tuple[int, ...]) -> Array:
 
 def at_most(backend: Engine, x: Array, ceiling: float) -> Array:
     """The smaller of x and a number. NaN stays NaN."""
-    return -backend.at_least(-x, -ceiling)
+    return backend.at_most(x, ceiling)

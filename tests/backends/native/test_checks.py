@@ -46,6 +46,13 @@ def test_a_tape_written_by_hand():
         (instruction("COPY", -1, 0), "constant is written"),
         (instruction("COPY", 0, 0, n=(1, 0, 2)), "length"),
         (instruction("PRODUCT", 0, 0, 0, steps=[(0, 1, 2)] * 4), "not contiguous"),
+        (instruction("PRODUCT", 0, 0, 0, index=2), "number of parts"),
+        (instruction("PRODUCT", 0, 0, 0, index=1), "no imaginary part"),
+        (instruction("SOLVE", 0), "right side"),
+        (instruction("SOLVE", 0, n=(2, 1, 2)), "one matrix"),
+        (instruction("SOLVE", 0, n=(1, 2, 4), steps=[(0, 5, 1)] * 4), "leaves its memory"),
+        (instruction("SOLVE", 0, n=(1, 2, 4), steps=[(0, 1, 2)] * 4), "not contiguous"),
+        (instruction("SOLVE", -1, n=(1, 1, 2)), "constant is written"),
         (instruction("LOAD", 0, link=4), "no such buffer"),
         (instruction("LOAD", 0, link=3), "no such buffer"),
         (instruction("STORE", 0, 0, link=2), "no such buffer"),
@@ -58,6 +65,23 @@ def test_a_tape_written_by_hand():
 def test_bad_instructions(given, message):
     with pytest.raises(ValueError, match=message):
         program(given)
+
+
+@pytest.mark.parametrize(
+    ("imaginary", "message"),
+    [
+        (instruction("ADD", 4, 0, 0), "no imaginary part"),
+        (instruction("JUMP", link=2), "no imaginary part"),
+        (instruction("PRODUCT", 4, 0, 0, index=1), "no imaginary part"),
+        (instruction("PRODUCT", 4, 0, 0, n=(1, 1, 2)), "no imaginary part"),
+        (instruction("PRODUCT", 4, 0, 0, steps=[(4, 0, 1)] * 4), "no imaginary part"),
+        (instruction("PRODUCT", 4, -1, 0), "no imaginary part"),
+        (instruction("PRODUCT", 4, 0, 5), "leaves its memory"),
+    ],
+)
+def test_bad_imaginary_parts(imaginary, message):
+    with pytest.raises(ValueError, match=message):
+        program(instruction("PRODUCT", 4, 0, 0, index=1), imaginary)
 
 
 @pytest.mark.parametrize(

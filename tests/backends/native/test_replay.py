@@ -13,7 +13,7 @@ from flint import arb, ctx
 import phimat
 from bench.oracle import error, phis, unit_roundoff
 from phimat._kernel.operations import Phi
-from phimat_backends import NUMPY, Operation
+from phimat_backends import NUMPY, Operation, Product
 from phimat_backends._native import programs, settings
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -140,14 +140,22 @@ def replayed(name, x):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize(("name", "units"), [("exp", 0.75), ("log2", 4)])
+@pytest.mark.parametrize(
+    ("name", "units"), [("exp", 0.75), ("expm1", 1.05), ("log2", 4), ("sin", 0.85), ("cos", 0.85)]
+)
 def test_the_machines_own_functions(variant, dtype, name, units):
     rng, info = np.random.default_rng(4), np.finfo(dtype)
-    x = np.r_[rng.uniform(np.log(info.tiny), np.log(info.max), 1000), rng.uniform(-1, 1, 1000)]
-    x = (x if name == "exp" else np.exp(x)).astype(dtype)
+    x = np.r_[rng.uniform(np.log(info.tiny), np.log(info.max), 1000), rng.uniform(-2, 2, 1000)]
+    if name in ("sin", "cos"):  # also near their zeros, and beyond the machine's own reduction
+        x = np.r_[x, np.round(2 ** rng.uniform(0, 24, 1000)) * np.pi / 2, np.exp(x[:200])]
+    elif name == "expm1":
+        x = np.r_[x, rng.uniform(-40, 40, 1000), np.exp(-abs(x[:200])), np.log(info.max) - 1e-4]
+    x = (np.exp(x) if name == "log2" else x).astype(dtype)
     for point, value in zip(x.tolist(), replayed(name, x), strict=True):
         with ctx.workprec(120):
-            exact = arb(point).exp() if name == "exp" else arb(point).log() / arb(2).log()
+            exact = (
+                arb(point).log() / arb(2).log() if name == "log2" else getattr(arb(point), name)()
+            )
         assert abs((exact - float(value)).mid()) <= units * float(abs(np.spacing(value)))
 
 
@@ -157,8 +165,12 @@ def test_exact_cases_of_the_machines_functions(variant, dtype):
     edges = np.array([0, np.inf, -np.inf, np.nan, info.max, -info.max, -2000, 2000], dtype)
     k = np.arange(info.minexp, info.maxexp).astype(dtype)
     halves = np.r_[np.arange(-4, 4, 0.25), 2.0**info.nmant + np.arange(-2, 2, 0.5)].astype(dtype)
+    tiny = np.array([-0.0, info.smallest_subnormal, -3 * info.smallest_subnormal], dtype)
     cases = {
         "exp": edges,
+        "expm1": np.r_[edges, tiny],
+        "sin": np.r_[edges[:4], tiny],
+        "cos": np.r_[edges[:4], tiny],
         "exp2": np.r_[edges, k, dtype(info.maxexp)],
         "log2": np.r_[edges[:4], np.exp2(k), np.exp2(k - info.nmant)],
         **dict.fromkeys(["round", "floor", "ceil", "abs", "sqrt"], np.r_[edges, halves]),
@@ -166,3 +178,38 @@ def test_exact_cases_of_the_machines_functions(variant, dtype):
     for name, x in cases.items():
         with np.errstate(all="ignore"):
             np.testing.assert_array_equal(replayed(name, x), getattr(np, name)(x), name)
+    assert np.signbit([replayed(name, tiny)[0] for name in ("expm1", "sin")]).all()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_members_of_one_entry_in_any_layout(variant, dtype):
+    z = gaussian(np.random.default_rng(5), (6, 130), dtype)
+    for x in z, z[:, ::2], z[0, ::-1], z.T, z[0, :3], np.broadcast_to(z[0, 0], 300):
+        stack = np.stack([x, 2 * x]) if x.flags.contiguous else np.broadcast_to(x, (2, *x.shape))
+        found = NUMPY.replay(Product(), (stack[..., None, None],) * 2)[..., 0, 0]
+        np.testing.assert_allclose(found, stack * stack, 4 * unit_roundoff(dtype))
+
+
+@dataclass(frozen=True)
+class Solve(Operation):
+    def shape(self, *shapes):
+        return shapes[1]
+
+    def compute(self, backend, *operands):
+        return [backend.solve(operands[0], operands[1])[0, ...]]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_solves_and_products_of_every_shape(variant, dtype):
+    rng = np.random.default_rng(6)
+    for n, columns in (1, 1), (2, 2), (3, 1), (4, 7), (5, 5), (9, 2), (12, 12), (19, 33), (50, 17):
+        for batch in 1, 37:
+            X, Y = (gaussian(rng, (1, batch, n, k), dtype) for k in (n, columns))
+            if n > 1:  # nothing works without pivots, and each member needs its own
+                X *= np.where(np.eye(n), 0, 1).astype(dtype) * 2.0 ** (np.finfo(dtype).maxexp - 40)
+            Z = NUMPY.replay(Solve(), (X, Y))
+            terms = abs(X) @ abs(Z)
+            bound = 4 * n * unit_roundoff(dtype) * terms.max(axis=-2, keepdims=True)
+            assert (abs(X.astype(complex) @ Z - Y) <= bound).all()
+            difference = NUMPY.replay(Product(), (X, Z)) - X.astype(complex) @ Z
+            assert (abs(difference) <= 4 * n * unit_roundoff(dtype) * terms).all()

@@ -15,7 +15,7 @@ static const int reads[] = {CODES(READS)};
 const char out_of_memory[] = "no memory for the tape";
 
 static bool is_fold(Code code) {
-    return code == SUM || code == LARGEST;
+    return code >= SUM && code <= LARGEST;
 }
 
 static bool is_product(Code code) {
@@ -73,6 +73,7 @@ static Striding striding(const Program *program, const Instruction *given) {
     if (is_fold(given->code)) return step[0][1] == 1 && step[1][1] == 1 ? ROW : SCATTERED;
     if (is_product(given->code))
         return given->n[2] == 1 || (step[0][2] == 1 && step[2][2] == 1) ? ROW : SCATTERED;
+    if (given->code == SOLVE) return step[0][2] == 1 ? ROW : SCATTERED;
     bool row = step[0][2] == 1 && given->n[2] >= program->variant->vector / program->variant->real;
     for (int v = 1; v <= reads[given->code]; v++) row &= step[v][2] == 0 || step[v][2] == 1;
     return row ? ROW : SCATTERED;
@@ -128,15 +129,42 @@ static const char *check_instruction(const Program *program, const Instruction *
     if (is_product(op->code) && op->code != PRODUCT &&
         memcmp(given->step[0], given->step[3], sizeof given->step[0]))
         return "a product is added to a view with other steps";
+    if (op->code == SOLVE && (op->n[0] != 1 || op->n[2] <= op->n[1]))
+        return "a solve is not of one matrix with a right side";
+    if (op->code >= PRODUCT && op->index != 0 && op->index != 1) return "no such number of parts";
     op->kernel = program->variant->kernels[op->code][striding(program, given)];
-    return op->kernel ? NULL : "a product's rows are not contiguous";
+    return op->kernel ? NULL : "a matrix's rows are not contiguous";
+}
+
+static bool is_complex(const Op *op) {
+    return op->code >= PRODUCT && op->code < LOAD && op->index;
+}
+
+static void do_nothing(const Op *op, char *const *spaces) {
+    (void)op, (void)spaces;
+}
+
+static const char unpaired[] = "a complex instruction has no imaginary part like it";
+
+/* The imaginary part has been checked as a real instruction, so its views are safe to use. */
+static const char *check_pair(const Op *real, Op *imaginary) {
+    if (real->code != imaginary->code || imaginary->index ||
+        memcmp(real->n, imaginary->n, sizeof real->n))
+        return unpaired;
+    for (int v = 0; v < VIEWS; v++) {
+        const View *a = &real->view[v], *b = &imaginary->view[v];
+        if (a->space != b->space || memcmp(a->step, b->step, sizeof a->step)) return unpaired;
+    }
+    imaginary->kernel = do_nothing;
+    return NULL;
 }
 
 /* Rough figures, which decide only how many threads start. */
 static double nanoseconds(const Program *program, const Op *op) {
     const double width = (double)program->variant->vector / program->variant->real;
     const double points = (double)op->n[0] * op->n[1] * op->n[2];
-    if (is_product(op->code)) return 8 + 0.2 * points * program->lanes / width;
+    const double weight = (op->code == SOLVE ? 2.0 * op->n[1] : 1) * (is_complex(op) ? 3 : 1);
+    if (op->kernel && op->code >= PRODUCT) return 8 + 0.2 * weight * points * op->lanes / width;
     if (!op->kernel) return 4 + 0.4 * points * program->lanes;
     return 4 + 0.5 * (program->lanes == 1 ? points / width : points);
 }
@@ -177,6 +205,8 @@ const char *add_tape(Program *program, const char *instructions, size_t bytes,
         memcpy(&given, instructions + (size_t)place * sizeof given, sizeof given);
         if ((fault = check_instruction(program, &given, sizes, op))) break;
         if (!op->kernel) fault = check_control(program, op, place, tape->length, &loops);
+        if (place && is_complex(op - 1)) fault = check_pair(op - 1, op);
+        if (place + 1 == tape->length && is_complex(op)) fault = unpaired;
         if (op->code == ENTER) tape->loops = true;
         tape->cost += nanoseconds(program, op);
     }

@@ -11,21 +11,11 @@ EXPANDED_PRAGMA(clang attribute push(__attribute__((target(TARGET))), apply_to =
 EXPANDED_PRAGMA(GCC target(TARGET))
 #endif
 
-#include "vector.h"
+#include "functions.h"
+#include "solve.h"
 
 INLINE char *start(const Op *op, char *const *spaces, int v) {
     return spaces[op->view[v].space] + op->view[v].at;
-}
-
-INLINE Vector fetch(const char *x, bool whole) {
-    return whole ? *(const Vector *)x : splat(*(const real *)x);
-}
-
-INLINE void put(char *z, Vector value, bool whole) {
-    if (whole)
-        *(Vector *)z = value;
-    else
-        *(real *)z = value[0];
 }
 
 /* Maps and folds */
@@ -37,7 +27,7 @@ INLINE void stride(Code code, int reads, bool whole, char *const *at, const ptrd
     do {
         Vector in[VIEWS] = {0};
         UNROLLED (v, reads) in[v] = fetch(x[v + 1], whole);
-        put(x[0], evaluate(code, in[0], in[1], in[2], whole ? WIDTH : 1), whole);
+        put(x[0], evaluate(code, in[0], in[1], in[2]), whole);
         UNROLLED (v, reads + 1) x[v] += step[v];
     } while (--count);
 }
@@ -61,23 +51,36 @@ INLINE void map(Code code, int reads, Striding striding, const Op *op, char *con
     stride(code, reads, false, x, step, count % WIDTH);
 }
 
+/* What one entry adds to a fold. */
+INLINE Vector term(Code code, const char *x, bool whole) {
+    const Vector a = fetch(x, whole);
+    if (code == SUM_ABS) return magnitude(a);
+    if (code == SUM_SQUARES) return a * a;
+    return a;
+}
+
+INLINE Vector join(Code code, Vector total, Vector next) {
+    if (code == LARGEST) return larger(total, next);
+    return total + next;
+}
+
 INLINE void fold(Code code, bool whole, const Op *op, char *z, const char *x) {
     const ptrdiff_t step = op->view[1].step[2];
-    Vector total = fetch(x, whole);
+    Vector total = term(code, x, whole);
     ptrdiff_t k = op->n[2];
     if (!whole && step == sizeof(real) && k >= 2 * WIDTH) { /* along a row, by vectors first */
-        Vector totals = fetch(x, true);
+        Vector totals = term(code, x, true);
         for (k -= WIDTH; k >= WIDTH; k -= WIDTH)
-            totals = evaluate(code, totals, fetch(x += BYTES, true), totals, WIDTH);
+            totals = join(code, totals, term(code, x += BYTES, true));
         total = splat(totals[0]), x += BYTES - step, k++;
-        UNROLLED (l, WIDTH - 1) total = evaluate(code, total, splat(totals[l + 1]), total, WIDTH);
+        UNROLLED (l, WIDTH - 1) total = join(code, total, splat(totals[l + 1]));
     }
-    while (--k) total = evaluate(code, total, fetch(x += step, whole), total, WIDTH);
+    while (--k) total = join(code, total, term(code, x += step, whole));
     put(z, total, whole);
 }
 
 INLINE void nest(Code code, int reads, Striding striding, const Op *op, char *const *spaces) {
-    const bool folds = code == SUM || code == LARGEST;
+    const bool folds = code >= SUM;
     char *outer[VIEWS], *at[VIEWS];
     UNROLLED (v, reads + 1) outer[v] = start(op, spaces, v);
     for (ptrdiff_t i = op->n[0];;) {
@@ -119,6 +122,7 @@ typedef struct {
     const char *x, *y, *w; /* w has the steps of z, or is null */
     real sign;
     ptrdiff_t rows, depth, columns, z_row, z_column, x_row, x_column, y_row, y_column;
+    ptrdiff_t z_part, x_part, y_part, w_part; /* from a real part to its imaginary one */
 } Product;
 
 /* Where a panel begins, and how far its last vector is moved back to end with the row. */
@@ -146,7 +150,11 @@ typedef real Quarter __attribute__((vector_size(16), aligned(sizeof(real)), may_
 #define NAMED(name) name##_by_reals
 #include "product.h"
 
-INLINE Product product_of(const Op *op, char *const *spaces) {
+INLINE ptrdiff_t to_imaginary(const Op *op, int parts, int v) {
+    return parts == 2 ? (ptrdiff_t)op[1].view[v].at - op->view[v].at : 0;
+}
+
+INLINE Product product_of(const Op *op, char *const *spaces, int parts) {
     const View *z = &op->view[0], *x = &op->view[1], *y = &op->view[2];
     return (Product){
         .z = start(op, spaces, 0),
@@ -163,13 +171,17 @@ INLINE Product product_of(const Op *op, char *const *spaces) {
         .x_column = x->step[1],
         .y_row = y->step[1],
         .y_column = y->step[2],
+        .z_part = to_imaginary(op, parts, 0),
+        .x_part = to_imaginary(op, parts, 1),
+        .y_part = to_imaginary(op, parts, 2),
+        .w_part = to_imaginary(op, parts, 3),
     };
 }
 
-static void product_in_lanes(const Op *op, char *const *spaces) {
-    Product p = product_of(op, spaces);
+INLINE void multiply_lanes(const Op *op, char *const *spaces, int parts) {
+    Product p = product_of(op, spaces, parts);
     for (int left = op->lanes / WIDTH;;) {
-        product_by_vectors(&p, true);
+        product_by_vectors(&p, true, parts);
         if (!--left) return;
         /* A constant is one vector, which serves all the lanes. */
         p.z += BYTES;
@@ -179,22 +191,40 @@ static void product_in_lanes(const Op *op, char *const *spaces) {
     }
 }
 
-static void product_in_rows(const Op *op, char *const *spaces) {
-    const Product p = product_of(op, spaces);
+INLINE void multiply_rows(const Op *op, char *const *spaces, int parts) {
+    const Product p = product_of(op, spaces, parts);
     const size_t bytes = (size_t)p.columns * sizeof(real);
-    if (bytes >= BYTES) return product_by_vectors(&p, false);
+    if (bytes >= BYTES) return product_by_vectors(&p, false, parts);
 #if BYTES > 32
-    if (bytes >= 32) return product_by_32_bytes(&p, false);
+    if (bytes >= 32) return product_by_32_bytes(&p, false, parts);
 #endif
 #if BYTES > 16
-    if (bytes >= 16) return product_by_16_bytes(&p, false);
+    if (bytes >= 16) return product_by_16_bytes(&p, false, parts);
 #endif
-    product_by_reals(&p, false);
+    product_by_reals(&p, false, parts);
+}
+
+static void product_in_lanes(const Op *op, char *const *spaces) {
+    op->index ? multiply_lanes(op, spaces, 2) : multiply_lanes(op, spaces, 1);
+}
+
+static void product_in_rows(const Op *op, char *const *spaces) {
+    op->index ? multiply_rows(op, spaces, 2) : multiply_rows(op, spaces, 1);
+}
+
+static void solve_in_lanes(const Op *op, char *const *spaces) {
+    solve(op, spaces, product_in_lanes, true);
+}
+
+static void solve_in_rows(const Op *op, char *const *spaces) {
+    solve(op, spaces, product_in_rows, false);
 }
 
 #define LIST(code, reads) [code] = {code##_LANES, code##_ROW, code##_SCATTERED},
 #define LIST_PRODUCT(code, reads) [code] = {product_in_lanes, product_in_rows, NULL},
-const Variant VARIANT = {sizeof(real), BYTES, {MAPS(LIST) FOLDS(LIST) PRODUCTS(LIST_PRODUCT)}};
+#define LIST_SOLVE(code, reads) [code] = {solve_in_lanes, solve_in_rows, NULL},
+const Variant VARIANT = {
+    sizeof(real), BYTES, {MAPS(LIST) FOLDS(LIST) PRODUCTS(LIST_PRODUCT) SOLVES(LIST_SOLVE)}};
 
 #if defined(TARGET) && defined(__clang__)
 #pragma clang attribute pop

@@ -1,56 +1,66 @@
 /* z = xy, or w ± xy, in tiles of registers of the type T, as the function NAMED(product).
 
-   Each entry is summed from zero in rising order, so its bits do not depend on the tile. */
+   Each entry is summed from zero in rising order, so its bits do not depend on the tile. With two
+   `parts`, a row of the tile is a real and an imaginary row of sums, and y's real part goes first.
+ */
 
 /* A tile at row i. The offsets of its vectors are 0, `next`, and `last` for the last of them. */
-INLINE void NAMED(tile)(const Product *p, bool lanes, int rows, int vectors, ptrdiff_t i,
+INLINE void NAMED(tile)(const Product *p, bool lanes, int parts, int rows, int vectors, ptrdiff_t i,
                         Columns at) {
-    const char *x = p->x + i * p->x_row, *y = p->y + at.y;
-    const ptrdiff_t x_row = p->x_row, x_column = p->x_column, y_row = p->y_row;
+    const ptrdiff_t x_row = p->x_row, x_column = p->x_column, x_part = p->x_part, y_row = p->y_row;
     const ptrdiff_t y_next = lanes ? p->y_column : (ptrdiff_t)sizeof(T);
     T sum[TILE_ROWS][TILE_VECTORS];
-    UNROLLED (r, rows)
+    UNROLLED (r, rows * parts)
         UNROLLED (v, vectors) sum[r][v] = (T){0};
-    ptrdiff_t k = p->depth;
-    do {
-        T b[TILE_VECTORS];
-        UNROLLED (v, vectors)
-            b[v] = *(const T *)(y + v * y_next - (!lanes && v == vectors - 1) * at.overlap);
-        UNROLLED (r, rows) {
-            T a = *(const real *)(x + r * x_row) - (T){0};
-            if (lanes) a = *(const T *)(x + r * x_row);
-            UNROLLED (v, vectors) sum[r][v] += a * b[v];
-        }
-        x += x_column, y += y_row;
-    } while (--k);
+    UNROLLED (part, parts) {
+        const char *x = p->x + i * x_row, *y = p->y + at.y + part * p->y_part;
+        ptrdiff_t k = p->depth;
+        do {
+            T b[TILE_VECTORS];
+            UNROLLED (v, vectors)
+                b[v] = *(const T *)(y + v * y_next - (!lanes && v == vectors - 1) * at.overlap);
+            UNROLLED (r, rows * parts) {
+                const char *factor = x + r / parts * x_row + (r % parts != part) * x_part;
+                T a = *(const real *)factor - (T){0};
+                if (lanes) a = *(const T *)factor;
+                UNROLLED (v, vectors)
+                    sum[r][v] = r % parts < part ? sum[r][v] - a * b[v] : sum[r][v] + a * b[v];
+            }
+            x += x_column, y += y_row;
+        } while (--k);
+    }
 
     const ptrdiff_t z_row = p->z_row, z_next = lanes ? p->z_column : (ptrdiff_t)sizeof(T);
     char *z = p->z + i * z_row + at.z;
-#define ENTRY(r, v) (r * z_row + v * z_next - (!lanes && v == vectors - 1) * at.overlap)
+#define ENTRY(r, v, part)                                                                          \
+    (r / parts * z_row + r % parts * part + v * z_next - (!lanes && v == vectors - 1) * at.overlap)
     if (p->w) { /* all of it is read first, since it may be z, and the last vector may overlap */
         const char *w = p->w + i * z_row + at.z;
         const real sign = p->sign;
-        UNROLLED (r, rows)
-            UNROLLED (v, vectors) sum[r][v] = *(const T *)(w + ENTRY(r, v)) + sign * sum[r][v];
+        UNROLLED (r, rows * parts)
+            UNROLLED (v, vectors)
+                sum[r][v] = *(const T *)(w + ENTRY(r, v, p->w_part)) + sign * sum[r][v];
     }
-    UNROLLED (r, rows)
-        UNROLLED (v, vectors) *(T *)(z + ENTRY(r, v)) = sum[r][v];
+    const ptrdiff_t z_part = p->z_part;
+    UNROLLED (r, rows * parts)
+        UNROLLED (v, vectors) *(T *)(z + ENTRY(r, v, z_part)) = sum[r][v];
 #undef ENTRY
 }
 
-INLINE void NAMED(panel)(const Product *p, bool lanes, int vectors, Columns at) {
+INLINE void NAMED(panel)(const Product *p, bool lanes, int parts, int vectors, Columns at) {
     const ptrdiff_t rows = p->rows;
+    const int most = TILE_ROWS / parts;
     ptrdiff_t i = 0;
-    /* One row alone would wait on its sums, so five go as three and two. */
-    for (; rows - i >= TILE_ROWS && rows - i != TILE_ROWS + 1; i += TILE_ROWS)
-        NAMED(tile)(p, lanes, TILE_ROWS, vectors, i, at);
-    if (rows - i >= 3) NAMED(tile)(p, lanes, 3, vectors, i, at), i += 3;
-    if (rows - i == 2) NAMED(tile)(p, lanes, 2, vectors, i, at);
-    if (rows - i == 1) NAMED(tile)(p, lanes, 1, vectors, i, at);
+    /* One real row alone would wait on its sums, so five go as three and two. */
+    for (; rows - i >= most && rows - i != (parts == 1 ? most + 1 : 0); i += most)
+        NAMED(tile)(p, lanes, parts, most, vectors, i, at);
+    if (parts == 1 && rows - i >= 3) NAMED(tile)(p, lanes, 1, 3, vectors, i, at), i += 3;
+    if (parts == 1 && rows - i == 2) NAMED(tile)(p, lanes, 1, 2, vectors, i, at);
+    if (rows - i == 1) NAMED(tile)(p, lanes, parts, 1, vectors, i, at);
 }
 
 /* A row must fill one T at least; and at most two, unless T is the widest. */
-INLINE void NAMED(product)(const Product *p, bool lanes) {
+INLINE void NAMED(product)(const Product *p, bool lanes, int parts) {
     const ptrdiff_t size = sizeof(T), bytes = p->columns * (ptrdiff_t)sizeof(real);
     const ptrdiff_t y_next = lanes ? p->y_column : size, z_next = lanes ? p->z_column : size;
     ptrdiff_t left = lanes ? p->columns : (bytes + size - 1) / size;
@@ -59,9 +69,10 @@ INLINE void NAMED(product)(const Product *p, bool lanes) {
         const int vectors = left == 4 || left == 2 ? 2 : left == 1 ? 1 : 3;
         left -= vectors;
         at.overlap = left ? 0 : overlap;
-        if (vectors == 1) NAMED(panel)(p, lanes, 1, at);
-        if (vectors == 2) NAMED(panel)(p, lanes, 2, at);
-        if (vectors == 3 && (size == BYTES || size == sizeof(real))) NAMED(panel)(p, lanes, 3, at);
+        if (vectors == 1) NAMED(panel)(p, lanes, parts, 1, at);
+        if (vectors == 2) NAMED(panel)(p, lanes, parts, 2, at);
+        if (vectors == 3 && (size == BYTES || size == sizeof(real)))
+            NAMED(panel)(p, lanes, parts, 3, at);
         at.y += vectors * y_next, at.z += vectors * z_next;
     }
 }

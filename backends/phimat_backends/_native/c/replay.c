@@ -65,7 +65,9 @@ INLINE Status play(ptrdiff_t real, const Group *group, const Tape *tape, char *w
 
 Status replay(const Program *program, const Tape *tape, const Buffer *buffers,
               const ptrdiff_t *members, int count, char *workspace) {
-    const Group group = {program->variant->real, buffers, members, count};
+    ptrdiff_t gaps = 0;
+    for (int l = 1; l < count; l++) gaps |= members[l] - members[l - 1] - 1;
+    const Group group = {program->variant->real, buffers, members, count, !gaps};
     return program->variant->real == sizeof(float) ? play(sizeof(float), &group, tape, workspace)
                                                    : play(sizeof(double), &group, tape, workspace);
 }

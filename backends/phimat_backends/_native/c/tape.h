@@ -17,11 +17,15 @@
 #define MAPS(X) \
     X(COPY, 1) X(NEGATE, 1) X(ABS, 1) X(SQRT, 1) X(ROUND, 1) X(FLOOR, 1) X(CEIL, 1) X(EXP2, 1) \
     X(EXP, 1) X(EXPM1, 1) X(LOG2, 1) X(SIN, 1) X(COS, 1) \
-    X(ADD, 2) X(SUB, 2) X(MUL, 2) X(DIV, 2) X(HYPOT, 2) X(MAX, 2) \
+    X(ADD, 2) X(SUB, 2) X(MUL, 2) X(DIV, 2) X(HYPOT, 2) X(MAX, 2) X(MIN, 2) \
     X(LT, 2) X(LE, 2) X(EQ, 2) X(NE, 2) \
     X(WHERE, 3) X(MUL_ADD, 3) X(MUL_SUB, 3)
-#define FOLDS(X) X(SUM, 1) X(LARGEST, 1)                          /* over the innermost loop */
-#define PRODUCTS(X) X(PRODUCT, 2) X(ADD_PRODUCT, 3) X(SUB_PRODUCT, 3) /* over the middle one */
+/* Over the innermost loop: Σx, Σ|x|, Σx², and the largest x. */
+#define FOLDS(X) X(SUM, 1) X(SUM_ABS, 1) X(SUM_SQUARES, 1) X(LARGEST, 1)
+/* The following are complex if their `index` is 1. The next instruction then does nothing but place
+   the imaginary parts, and must be the same in all else. A product sums over the middle loop. */
+#define PRODUCTS(X) X(PRODUCT, 2) X(ADD_PRODUCT, 3) X(SUB_PRODUCT, 3)
+#define SOLVES(X) X(SOLVE, 0) /* in [X Y], with X square, replace Y by X⁻¹Y; X is lost */
 #define CONTROLS(X) \
     X(LOAD, 0)   /* from part link % 2 of buffer link / 2, starting at `index` of its stack */ \
     X(STORE, 1)  /* likewise, to the result */ \
@@ -31,7 +35,7 @@
     X(JUMP, 0)   /* go forward to `link` */ \
     X(ENTER, 1)  /* set a counter to the largest lane; go forward to `link` if that is 0 */ \
     X(AGAIN, 0)  /* lower it; unless it is then 0, go back to `link`, just after ENTER */
-#define CODES(X) MAPS(X) FOLDS(X) PRODUCTS(X) CONTROLS(X)
+#define CODES(X) MAPS(X) FOLDS(X) PRODUCTS(X) SOLVES(X) CONTROLS(X)
 
 #define ENUMERATE(name, reads) name,
 typedef enum { CODES(ENUMERATE) CODE_COUNT } Code;
@@ -53,7 +57,7 @@ typedef double Doubles __attribute__((vector_size(16), aligned(1), may_alias));
 enum { VIEWS = 4, MOST_LANES = 256, MOST_BUFFERS = 8, MOST_TAPES = 4, MOST_AXES = 64 };
 enum { MOST_NESTED = 4 }; /* loops, each with its counter */
 enum { WORKSPACE, CONSTANTS, SPACES };
-enum { FORMAT = 1 }; /* raised with any change to the codes or to an instruction's meaning */
+enum { FORMAT = 2 }; /* raised with any change to the codes or to an instruction's meaning */
 
 /* The numbers that the module shows to Python. */
 #define LIMITS(X) X(VIEWS) X(MOST_LANES) X(MOST_BUFFERS) X(FORMAT)
@@ -145,6 +149,7 @@ typedef struct {
     const Buffer *buffers;
     const ptrdiff_t *members;
     int count;
+    bool consecutive;
 } Group;
 
 /* transfer.c */

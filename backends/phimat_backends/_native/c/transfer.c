@@ -65,8 +65,22 @@ INLINE void transfer(bool loads, ptrdiff_t real, const Group *group, const Op *o
     const int32_t *step = op->view[!loads].step;
     const ptrdiff_t *strides = buffer->strides + buffer->axes - 2, stack = buffer->strides[0];
     const int count = group->count, lanes = loads ? op->lanes : count;
+    const bool one_axis = buffer->axes <= 4; /* the usual case, with no division */
+    if (one_axis && group->consecutive && op->n[1] == 1 && op->n[2] == 1) {
+        /* Members of one entry are themselves a run. */
+        const Run run = {count, real, buffer->strides[1]};
+        char *outside = buffer->data + group->members[0] * run.outside + op->link % 2 * real;
+        for (ptrdiff_t s = 0; s < op->n[0]; s++) {
+            char *inside = view + s * step[0];
+            copy_one(loads, real, run, inside, outside + (op->index + s) * stack);
+            for (int l = count; l < lanes; l++)
+                memcpy(inside + l * real, inside + (count - 1) * real, (size_t)real);
+        }
+        return;
+    }
+
     char *members[MOST_LANES];
-    if (buffer->axes <= 4) { /* the usual case, with no division */
+    if (one_axis) {
         const ptrdiff_t stride = buffer->strides[1];
         for (int l = 0; l < count; l++) members[l] = buffer->data + group->members[l] * stride;
     } else {
