@@ -4,9 +4,10 @@ Each part begins with the few methods that a library may have to supply. The res
 """
 
 from .intake import Intake
+from .loops import Loops
 from .running import Runner
 from .sparse import Sparse
 
 
-class Backend(Sparse, Intake, Runner):
+class Backend(Sparse, Loops, Intake, Runner):
     """Serves any array API library as it is. Other adapters override what they do better."""

@@ -1,0 +1,89 @@
+"""Loops of unknown length around a user's function, and that function's derivatives.
+
+Unlike a kernel's control flow, these are seen by the library's transformations.
+"""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, TypeVar
+
+from .aliases import Array, Operator
+from .control import Engine, Tree, each
+from .intake import Intake
+
+
+class Progress(Protocol):
+    """The state of a loop over a batch: a named tuple of trees, with these masks among them."""
+
+    @property
+    def running(self) -> Array:
+        """The members that need another pass."""
+
+    @property
+    def spoiled(self) -> Array:
+        """Those whose last pass met an infinity or a NaN, and was thrown away."""
+
+
+State = TypeVar("State", bound=Progress)
+Result = TypeVar("Result")
+# (state, veto) -> state. A result that is thrown away still puts 0·NaN into a gradient. So a
+# spoiled pass can be made again with those members vetoed, to the same end by finite numbers.
+Advance: TypeAlias = Callable[[State, Array | None], State]
+
+
+class Loops(Intake, Engine):
+    """The defaults serve a library whose values can be read, and that has no derivatives."""
+
+    # Supply these where the library differentiates
+
+    def iterate(self, advance: Advance[State], state: State, most: int) -> State:
+        """Advance while any member is running, at most `most` times."""
+        for _ in range(most):
+            if not self.anywhere(state.running):
+                break
+            state = advance(state, None)
+        return state
+
+    def derivatives(self, function: Operator, x: Array, directions: Array) -> Array | None:
+        """The derivative at x along each of a stack of directions, if the library can find it."""
+        return None
+
+    # Supply these where it traces
+
+    compiles_loops = False  # if it does, a state keeps its shapes, and nothing in it is read
+
+    def run_loops(self, function: Callable[[], Result], like: Array) -> Result:
+        """Call a function that has such loops, or raise a TypeError if they cannot run here."""
+        if self.is_tracked(like) and not self.compiles_loops:
+            raise TypeError(
+                f"the steps depend on values, which a lazy {self.name} array does not have; "
+                "compute it first, or map the call over its blocks"
+            )
+        return function()
+
+    def anywhere(self, mask: Array) -> Array:
+        """Whether any entry is true: a bool, unless loops are compiled."""
+        return bool(self.xp.any(mask) if mask.ndim else mask)
+
+    def if_anywhere(self, mask: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
+        """function(x) if any entry is true, and else x."""
+        return function(x) if self.anywhere(mask) else x
+
+    # Supply these where loops are compiled
+
+    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+        """`rows` with values[i] added to rows[index[i], i], or all to rows[index] for one index."""
+        raise NotImplementedError
+
+    def scan(
+        self, function: Callable[[Tree, Tree], tuple[Tree, Array]], carry: Tree, rows: Tree
+    ) -> Array:
+        """The stack of the values from `carry, value = function(carry, row)`."""
+        raise NotImplementedError
+
+    # Tuning
+
+    def choose(self, mask: Array, new: Tree, old: Tree) -> Tree:
+        """`where` on each array of two trees."""
+        if not mask.ndim and self.on_host(mask):
+            return new if mask else old
+        return each(lambda x, y: self.xp.where(mask, x, y), new, old)

@@ -1,0 +1,113 @@
+"""Loops of unknown length that JAX can compile, map and differentiate in either mode.
+
+A while loop has no reverse mode. So derivatives come from the same passes in nested scans, each
+level of which is computed again on the way back, and skipped once the loop has ended.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from phimat_backends._interface.aliases import Array, Operator
+from phimat_backends._interface.control import Tree
+from phimat_backends._interface.loops import Advance, Loops, State
+
+_LONGEST_SCAN = 48  # each level keeps this many states at most; 100,000 passes take three levels
+
+
+class JaxLoops(Loops):
+    compiles_loops = True
+
+    def iterate(self, advance: Advance[State], state: State, most: int) -> State:
+        # A derivative rule sees only arguments, so what `advance` closes over must become one.
+        state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), state)  # no weak types
+        traced, shapes = jax.make_jaxpr(advance, return_shape=True)(state, state.spoiled)
+        jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+        def closed(constants: list[Array], state: State, veto: Array) -> State:
+            run = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))
+            return structure.unflatten(run(*jax.tree.leaves(state), veto))
+
+        loop = jax.custom_jvp(partial(_while, closed, most))
+        loop.defjvp(partial(_jvp, partial(_scans, closed, most)), symbolic_zeros=True)
+        return loop(list(traced.consts), state)
+
+    def derivatives(self, function: Operator, x: Array, directions: Array) -> Array | None:
+        try:
+            return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1])(directions)
+        except (TypeError, ValueError, NotImplementedError):  # a callback, or a custom_vjp
+            return None
+
+    def anywhere(self, mask: Array) -> Array:
+        return _anywhere(mask)
+
+    def if_anywhere(self, mask: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
+        return lax.cond(_anywhere(mask), function, lambda x: x, x)
+
+    def add_at(self, rows: Array, index: Array, values: Array) -> Array:
+        places = (index.ravel(), jnp.arange(index.size)) if index.ndim else index
+        return rows.at[places].add(values, mode="drop", unique_indices=True)
+
+    def scan(
+        self, function: Callable[[Tree, Tree], tuple[Tree, Array]], carry: Tree, rows: Tree
+    ) -> Array:
+        return lax.scan(jax.checkpoint(function, prevent_cse=False), carry, rows)[1]
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(mask: Array) -> Array:
+    """It looks along mapped axes too: a mapped condition would have both branches run."""
+    return jnp.any(mask)
+
+
+_anywhere.def_vmap(lambda size, mapped, mask: (_anywhere(mask), False))
+
+
+def _goes_on(most: int, carry: tuple[Array, Any]) -> Array:
+    return (carry[0] < most) & _anywhere(carry[1].running)
+
+
+def _while(advance: Callable[..., State], most: int, constants: list[Array], state: State) -> State:
+    def body(carry: tuple[Array, State]) -> tuple[Array, State]:
+        count, state = carry
+        return count + 1, advance(constants, state, jnp.zeros_like(state.spoiled))
+
+    return lax.while_loop(partial(_goes_on, most), body, (jnp.int32(0), state))[1]
+
+
+def _scans(advance: Callable[..., State], most: int, constants: list[Array], state: State) -> State:
+    levels = max(math.ceil(math.log(most, _LONGEST_SCAN)), 1)
+    length = math.ceil(most ** (1 / levels))
+
+    def run(level: int, carry: tuple[Array, State]) -> tuple[Array, State]:
+        if level == 0:
+            count, state = carry
+            trial = advance(*lax.stop_gradient((constants, state)), jnp.zeros_like(state.spoiled))
+            return count + 1, advance(constants, state, trial.spoiled)
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def body(carry: tuple[Array, State], _: None) -> tuple[Any, None]:
+            return lax.cond(_goes_on(most, carry), partial(run, level - 1), lambda x: x, carry), _
+
+        return lax.scan(body, carry, length=length)[0]
+
+    return run(levels, (jnp.int32(0), state))[1]
+
+
+def _jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in those arguments alone whose tangents may not be zero."""
+    leaves, structure = jax.tree.flatten(primals)
+    slopes = enumerate(structure.flatten_up_to(tangents))
+    moving = {i: slope for i, slope in slopes if not isinstance(slope, SymbolicZero)}
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        return function(*structure.unflatten([values.get(i, x) for i, x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
