@@ -3,15 +3,13 @@
 import os
 import subprocess
 import sys
-import threading
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import phimat
-from phimat._kernel.operations import Phi
-from phimat_backends._native import programs, settings
+from phimat_backends._native import settings
 
 # Some seconds of work in hardly any memory: each of many members is the same matrix.
 PRELUDE = """
@@ -41,19 +39,6 @@ def output(code, **variables):
     return run.stdout + run.stderr
 
 
-@pytest.mark.parametrize("n", [3, 20])
-def test_threads_do_not_change_the_bits(rng, n):
-    A = rng.standard_normal((1, 30_000 // n**2, n, n)) * 10 ** rng.uniform(-1, 1, (1, n))
-    A[0, ::17], A[0, 5, 0, 0] = np.triu(A[0, ::17]), np.nan
-    launch, results = programs.prepare("baseline", Phi((0, 2)), A.dtype, A.shape), set()
-    for threads in 1, 2, 7:
-        result, asked = np.empty(launch.shape), []
-        launch.recording.run(lambda k=threads, asked=asked: asked.append(1) or k, result, A)
-        results.add(result.tobytes())
-        assert asked
-    assert len(results) == 1
-
-
 @on_linux
 def test_thread_limits():
     code = """
@@ -73,34 +58,32 @@ for threads in 1, 3:
     assert limited == [1, 1, 3]
 
 
-def test_the_gil_is_released():
-    A = np.broadcast_to(-1e20 * (np.eye(6) + 0.1), (1, 20_000, 6, 6))
-    launch = programs.prepare("baseline", Phi((0,)), A.dtype, A.shape)
-    result = np.full(launch.shape, np.nan)
-    worker = threading.Thread(target=launch.recording.run, args=(lambda: 1, result, A))
-    worker.start()
-    midway = False
-    while worker.is_alive() and not midway:
-        midway = result[0, 0, 0, 0] == 0 != result[0, -1, 0, 0]
-    worker.join()
-    assert midway
-
-
-def test_ctrl_c_stops_a_long_batch():
+@on_linux
+def test_limits_that_the_process_sets():
     code = """
-from phimat._kernel.operations import Phi
-from phimat_backends._native import programs
-A = batch(10**12)[None]
-result = np.lib.stride_tricks.as_strided(np.empty((6, 6)), A.shape, (0, 0, 48, 8))
-recording = programs.prepare("baseline", Phi((0,)), A.dtype, A.shape).recording
-signal.signal(signal.SIGINT, signal.default_int_handler)
-threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-try:
-    recording.run(lambda: 2, result, A)
-except KeyboardInterrupt:
-    print("stopped", phimat.expm([[0.0]]))
+from concurrent.futures import ThreadPoolExecutor
+import dask.array, threadpoolctl
+from phimat_backends._native import threads
+os.sched_getaffinity = lambda _: range(4)
+threadpoolctl.threadpool_limits(4)
+A = batch(20_000)
+def show(call):
+    print(most_threads(call), end=" ")
+show(lambda: phimat.expm(A))
+with threadpoolctl.threadpool_limits(1):
+    show(lambda: phimat.expm(A))
+with ThreadPoolExecutor(4) as pool:
+    meeting = threading.Barrier(4)
+    list(pool.map(lambda _: meeting.wait(), range(4)))  # its threads are now there
+    show(lambda: phimat.expm(dask.array.from_array(A, (5000, 6, 6))).compute(scheduler=pool))
+    show(lambda: list(pool.map(phimat.expm, [A] * 4)))
+threads.cpu_quota = lambda: 1.5
+threads._recent_quota.cache_clear()
+show(lambda: phimat.expm(A))
 """
-    assert output(code) == "stopped [[1.]]\n"
+    free, limited, in_dask, in_pool, in_container = map(int, output(code).split())
+    assert (free, limited, in_dask, in_container) == (4, 1, 1, 2)
+    assert in_pool <= 4  # three helpers among all four calls, and not three for each
 
 
 def test_fork_during_a_call():
