@@ -17,7 +17,7 @@ from ._native.threads import thread_limit
 from ._scipy import SciPySparse
 from ._workspace import SMALLEST, borrow, trim
 
-_COMPLEX = frozenset("FD")
+_COMPLEX = frozenset("FDG")
 _SINGLE = frozenset("fF")
 # OpenBLAS gives a longer thin or dot product to its threads, which then spin and slow what follows.
 _STRIP = 6144

@@ -147,7 +147,7 @@ static ptrdiff_t block_length(const Program *program, ptrdiff_t members) {
     const ptrdiff_t lanes = program->lanes, most = LONGEST_BLOCK / lanes;
     ptrdiff_t groups = (ptrdiff_t)(THREAD_START / 4 / (program->tapes[0]->cost + 1)) + 1;
     if (lanes > 1) {
-        const ptrdiff_t share = members / lanes / 32, sorted = share < 4 ? 4 : share;
+        const ptrdiff_t share = members / lanes / 12, sorted = share < 4 ? 4 : share;
         if (groups < sorted) groups = sorted < 32 ? sorted : 32;
     }
     return lanes * (groups < most ? groups : most);
