@@ -20,12 +20,13 @@ from phimat_backends._interface.control import Step, Tree
 from phimat_backends._interface.operation import Operation
 
 from . import private, rules
+from .loops import JaxLoops
 from .sparse import JaxSparse
 
 _UNROLLED_STEPS = 12  # longer recurrences become loops, to bound the time spent compiling
 
 
-class JaxBackend(JaxSparse, Backend):
+class JaxBackend(JaxLoops, JaxSparse, Backend):
     def device(self, x: Array) -> Any:
         return None
 
