@@ -29,7 +29,7 @@ def is_tracked(backend: Backend, *arrays: Array) -> bool:
 
 def accept(A: Any, named: dict[str, Any]) -> tuple[Callable[..., Array], Shape, _accept.Accepted]:
     """A's action on (terms, times, batch, tol), its shape, and the other arguments promoted."""
-    from ._actions.deliver import act  # slow to import, which dense work need not pay
+    from ._actions.deliver import of_operator  # slow to import, which dense work need not pay
 
     if hasattr(A, "shape"):
         _accept.square("A", A.shape)
@@ -44,7 +44,11 @@ def accept(A: Any, named: dict[str, Any]) -> tuple[Callable[..., Array], Shape, 
         with backend.context(values):
             tracked = is_tracked(backend, rows, columns, *arrays)
         matrix = Triplets(A.shape[0], rows, columns, values, tracked)
-        return partial(act, backend, matrix), A.shape, _accept.Accepted(backend, others, dtype)
+        return (
+            partial(of_operator, backend, matrix),
+            A.shape,
+            _accept.Accepted(backend, others, dtype),
+        )
 
     backend, others, dtype = _accept.arrays(named, ("t",))
     errors = np.geterr()
@@ -78,7 +82,7 @@ def accept(A: Any, named: dict[str, Any]) -> tuple[Callable[..., Array], Shape, 
         others, dtype = promoted[:-1], wider
     working = others[0].dtype
     products = Products(n, lambda v: backend.cast(function(v), working))
-    return partial(act, backend, products), (n, n), _accept.Accepted(backend, others, dtype)
+    return partial(of_operator, backend, products), (n, n), _accept.Accepted(backend, others, dtype)
 
 
 def _same_library(name: str, owner: Backend, backend: Backend) -> None:

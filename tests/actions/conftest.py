@@ -1,6 +1,6 @@
 import pytest
 
-from phimat._actions import costs, race
+from phimat._actions import choose, costs
 
 
 @pytest.fixture
@@ -9,4 +9,4 @@ def impatient(monkeypatch):
     monkeypatch.setattr(costs, "PATIENCE", 1.0)
     monkeypatch.setattr(costs, "_PRODUCTS_AT_ANY_SIZE", 1000)
     monkeypatch.setattr(costs, "_TRIAL", 0.5)
-    monkeypatch.setattr(race, "_TO_AVOID_A_WARNING", 0.2)
+    monkeypatch.setattr(choose, "_TO_AVOID_A_WARNING", 0.2)

@@ -15,7 +15,8 @@ from torch.autograd import forward_ad
 
 from bench import physics
 from phimat import expm_multiply, phi_elementwise, phi_multiply
-from phimat._actions.gradient import choose
+from phimat._actions import choose
+from phimat._actions.routes.rational import resolvent
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
 N = 40
@@ -62,10 +63,11 @@ def test_each_route_agrees_with_the_dense_gradient(monkeypatch, rng, name, p, ro
     race = choose.best
 
     def only(problem, routes):
-        return race(problem, [r for r in routes if r.name.startswith(route)])
+        of_gradient = routes[0].name == "quadrature"
+        return race(problem, [r for r in routes if r.name.startswith(route) or not of_gradient])
 
     monkeypatch.setattr(choose, "best", only)
-    monkeypatch.setattr(choose, "factorisation_may_pay", lambda *_: True)
+    monkeypatch.setattr(resolvent, "_WELL_WITHIN", np.inf)
     t = [1.0, 0.0, 0.02, 0.5]
     w, g = rng.standard_normal((p + 1, 2, N)), rng.standard_normal((len(t), 2, N))
     exact = gradients(MATRICES[name], w, t, g, dense=True)

@@ -17,8 +17,8 @@ from scipy import linalg, sparse
 from bench import physics
 from cases import vector_error
 from phimat import phi_elementwise, phi_multiply
-from phimat._actions import race
-from phimat._actions.problem import Goal, Problem, Refusal
+from phimat._actions import choose
+from phimat._actions.problem import Goal, Problem, Refusal, Route
 from phimat_backends import NUMPY, Backend, find
 
 
@@ -171,7 +171,7 @@ def test_the_path_for_a_device(monkeypatch, log, library, kind):
     case, (there, back) = physics.KINDS[kind](300), DEVICES[library]
     A, w = there(case)
     monkeypatch.setattr(type(find(w[0])), "on_cpu", lambda *_: False)
-    monkeypatch.setattr("phimat._actions.choose.LARGEST_DENSE", 0)
+    monkeypatch.setattr("phimat._actions.routes.exponentials.LARGEST", 0)
     u = phi_multiply(A, w, case.t)
     assert type(u) is type(w[0])
     assert case.error(back(u)) < 1e-11
@@ -234,14 +234,14 @@ def test_two_hopeless_routes_do_not_take_turns_for_ever():
 
     problem = Problem(NUMPY, None, 1.0, np.ones(1), np.ones((1, 1)), None, Goal.of(None, 53))
     with pytest.raises(Refusal, match="do not converge"):
-        race.best(problem, [race.Route(name, hopeless, 1.0, 100.0) for name in "ab"])
+        choose.best(problem, [Route(name, hopeless, 1.0, 100.0) for name in "ab"])
     assert allowances.count(100.0) == 2  # in the end each gets all that it may have
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_function_in_awkward_units(impatient, monkeypatch, seed):
     """A residual below rounding, in the small variables, can decide the large ones."""
-    monkeypatch.setattr("phimat._actions.function._LARGEST_READ", 0)
+    monkeypatch.setattr("phimat._actions.deliver._LARGEST_READ", 0)
     rng = np.random.default_rng(seed)
     A, w = physics.laplacian(18).toarray() + np.eye(18, k=-1), np.eye(18)[3]
     units = 2.0 ** rng.integers(-13, 13, 18)

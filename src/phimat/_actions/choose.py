@@ -1,155 +1,134 @@
-"""The choice of route: which ones suit a problem, and what each is estimated to cost."""
+"""Choosing a route and verifying its result.
 
+The cheapest by estimate goes first, and the next if it falls short.
+"""
+
+import logging
 import math
-from collections.abc import Callable
-from functools import partial
 
-from phimat_backends import NUMPY, Array
-
-from . import (
-    blocks,
-    chebyshev,
-    costs,
-    elimination,
-    krylov,
-    pade,
-    resolvent,
-    series,
-    shifted,
-    squaring,
-    taylor,
+from . import costs
+from .operator.sparse_matrix import SparseMatrix
+from .problem import (
+    FIRST_CHOICE,
+    LAST_RESORT,
+    LINEAR,
+    NOT_FINITE,
+    OVERFLOW,
+    Attempt,
+    Budget,
+    Exhausted,
+    Problem,
+    Refusal,
+    Route,
+    logger,
+    norms,
 )
-from .problem import NOT_FINITE, Attempt, Problem
-from .race import FIRST_CHOICE, GAMBLE, LAST_RESORT, SECOND_CHOICE, Route, best
-from .sparse_matrix import SparseMatrix
-from .spectrum import Spectrum
+from .routes import blocks, exponentials
+from .routes.polynomial import chebyshev, krylov, taylor
+from .routes.rational import pade, resolvent
 
-LARGEST_DENSE = 3000  # the order above which a sparse matrix is never made dense
-_STAKE = 0.1  # the share of the cheapest estimate that is first staked on Krylov steps
-_DIFFUSION_TAILS = 1e3  # the ‖tA‖ up to which a symmetric generator's tiny entries are kept
-_CONSERVES = 1e-6  # a generator's rows may miss zero by this share, as in single precision
-_WELL_WITHIN = 16  # products alone reach a goal that is this far above u·‖tA‖
-_LOOSE = 8.0  # discs that allow growth by e to this are seldom near the spectrum
-_PRODUCTS_IF_LOOSE = 80  # that Krylov steps then get in any case
+_OVERRUN = 4.0  # how many times its estimate a route may take, while another one waits
+_TRIFLE = 0.1  # nominal seconds that are spent freely, to improve on a result that would do
+_TO_AVOID_A_WARNING = 2.0  # and on one that would not
+_ROUNDOFFS = 32  # no route does better than this many, so none is tried for it
 
 
-def for_sparse(A: SparseMatrix, problem: Problem) -> Attempt:
-    spectrum = A.discs(problem.t).spectrum
-    if not math.isfinite(spectrum.norm):
-        raise ValueError(NOT_FINITE)
-    entrywise = _has_tiny_entries_to_keep(A, problem, spectrum)
-    routes = _by_products(problem, spectrum, entrywise)
-    routes = [route._replace(run=partial(series.in_groups, route.run)) for route in routes]
-    if A.n <= LARGEST_DENSE:
-        routes += _dense(lambda: problem.upload(A.dense()), problem, spectrum, entrywise)
-    routes += _rational(A, problem, spectrum, entrywise, routes)
-
-    apart = problem.backend is NUMPY and not entrywise and problem.p <= resolvent.HIGHEST_INDEX
-    if apart and (labels := blocks.labels_of_fast_blocks(A, problem.t)) is not None:
-        run = partial(blocks.solve, A, labels, for_sparse)
-        routes.append(
-            Route("blocks", run, blocks.cost(problem, labels, spectrum.norm), costs.PATIENCE)
-        )
-
-    # Krylov steps find what discs cannot: outliers, and vectors that excite little.
-    steps, each = partial(krylov.solve, spectrum.on_segment), krylov.product_cost(problem)
-    stake = min(_STAKE * min(route.cost for route in routes), costs.limit(each))
-    if spectrum.growth > _LOOSE and not spectrum.waves and problem.start.shape[1] == 1:
-        stake = max(stake, _PRODUCTS_IF_LOOSE * each)
-    if not entrywise and stake > krylov.WORTH_TRYING * each:
-        routes.append(Route("krylov", steps, stake, stake, GAMBLE))
-    limit = min(costs.limit(krylov.WORTH_TRYING * each), costs.iteration_limit(each))
-    return best(problem, [*routes, Route("krylov", steps, limit, limit, LAST_RESORT)])
+def solve_sparse(problem: Problem) -> Attempt:
+    problem = described(problem)
+    routes = [*taylor.offers(problem), *chebyshev.offers(problem)]
+    if problem.A.n <= exponentials.LARGEST:
+        routes += exponentials.offers(problem)
+    rival = min(route.cost for route in routes if route.rank == FIRST_CHOICE)
+    if shifts := resolvent.shifts_that_may_pay(problem, rival):
+        routes += [*pade.offers(problem, shifts), *resolvent.offers(problem, shifts)]
+    routes += blocks.offers(problem, solve_sparse)
+    return best(problem, routes + krylov.offers(problem, min(route.cost for route in routes)))
 
 
-def for_dense(A: Array, spectrum: Spectrum, rates: bool, problem: Problem) -> Attempt:
+def solve_dense(problem: Problem) -> Attempt:
     """Raises Refusal unless some route is clearly cheaper than an exponential for each stop."""
-    by_products, *_ = _by_products(problem, spectrum, rates and _is_positive(problem))
-    plain, by_digits = _dense(lambda: A, problem, spectrum, entrywise=False)
+    spectrum, rates = problem.A.spectrum(problem)
+    problem = problem._replace(spectrum=spectrum)
+    plain, by_digits = exponentials.offers(problem)
+    problem = problem._replace(entrywise=rates and taylor.is_positive(problem))
+    by_products, *_ = taylor.offers(problem) or chebyshev.offers(problem)
     routes = [route._replace(limit=plain.cost / 2) for route in (by_products, by_digits)]
     return best(problem, routes, verify=False)
 
 
-def for_function(problem: Problem, products: float) -> Attempt:
+def solve_function(problem: Problem, products: float) -> Attempt:
     """With at most about this many products for each vector."""
-    each = krylov.product_cost(problem)
-    limit = min(costs.iteration_limit(each), products * each)
-    return best(problem, [Route("krylov", partial(krylov.solve, None), limit, limit)])
+    return best(problem, [krylov.alone(problem, products)])
 
 
-def cost_by_products(A: SparseMatrix, problem: Problem) -> float:
-    spectrum = A.discs(problem.t).spectrum
-    return _by_products(problem, spectrum, _has_tiny_entries_to_keep(A, problem, spectrum))[0].cost
+def described(problem: Problem) -> Problem:
+    A: SparseMatrix = problem.A
+    problem = problem._replace(spectrum=A.discs(problem.t).spectrum)
+    if not math.isfinite(problem.spectrum.norm):
+        raise ValueError(NOT_FINITE)
+    return problem._replace(entrywise=taylor.has_tiny_entries_to_keep(problem))
 
 
-def factorisation_may_pay(A: SparseMatrix, problem: Problem, cheapest: float) -> bool:
-    """Judging the fill takes work too, so it waits until LU may be cheaper, or be needed."""
-    mild = problem.eps * A.discs(problem.t).spectrum.norm < problem.goal.enough / _WELL_WITHIN
-    if mild and cheapest < resolvent.cost(problem, elimination.without_fill(A)):
-        return False
-    return problem.backend.can_factorize()
+def best(problem: Problem, routes: list[Route], verify: bool = True) -> Attempt:
+    """The first result that is good enough, or else the best. Raises Refusal if there is none."""
+    if logger.isEnabledFor(logging.DEBUG):
+        offers = ", ".join(f"{route.name} {route.cost:.1e}" for route in routes)
+        sizes = *problem.start.shape, len(problem.stops)
+        logger.debug("n = %d, %d vectors, %d times; estimated costs: %s", *sizes, offers)
+    reasons = {r.name: "it would take too long" for r in routes if not r.cost <= r.limit}
+    queue = [route for route in routes if route.cost <= route.limit]
+    found, spent = None, 0.0
+    while queue and not (found and (not verify or _meets(problem, found, problem.goal.enough))):
+        route, *queue = sorted(queue, key=lambda route: (route.rank, route.cost))
+        rival = min((other.cost for other in queue if other.rank == route.rank), default=math.inf)
+        most = _most(problem, route, found, spent)
+        allowed = min(most, max(min(_OVERRUN * route.cost, 2 * rival), rival / 2))
+        allowed = allowed if route.yields else most
+        if allowed < route.cost:
+            continue
+        try:
+            reserve = costs.PATIENCE if found is None and allowed == most and verify else 0.0
+            attempt = route.run(problem, Budget(allowed, reserve), False)
+            if verify and attempt.error > problem.goal.enough and not attempt.measured:
+                attempt = _measured(problem, attempt, route.run(problem, Budget(2 * allowed), True))
+        except Refusal as reason:
+            logger.debug("route %s gave up: %s", route.name, reason)
+            reasons[route.name], cut_short = str(reason), isinstance(reason, Exhausted)
+        else:
+            logger.debug(
+                "route %s, the cheapest left: estimated error %.1e", route.name, attempt.error
+            )
+            cut_short, spent = attempt.cut_short, spent + route.cost
+            if found is None or attempt.error < found.error or (found.doubt and not attempt.doubt):
+                found = attempt
+        if cut_short and allowed < most:  # it comes once more, when its rival has failed
+            cost = min(math.nextafter(rival, math.inf), route.limit)
+            queue.append(route._replace(cost=cost, yields=False))
+    if found is None and OVERFLOW in reasons.values():
+        raise OverflowError(OVERFLOW)
+    if found is None:
+        raise Refusal("; ".join(f"{name}: {reason}" for name, reason in reasons.items()))
+    return found
 
 
-def _has_tiny_entries_to_keep(A: SparseMatrix, problem: Problem, spectrum: Spectrum) -> bool:
-    if not (A.is_rates and _is_positive(problem)):
-        return False
-    if not spectrum.hermitian:
-        return True
-    # Plain diffusion is far cheaper by the norm alone, but a random walk's tails are read.
-    discs = A.discs(problem.t)
-    conserves = (abs(discs.centres + discs.by_rows) <= _CONSERVES * discs.by_rows).all()
-    return conserves and not problem.goal.given and spectrum.norm <= _DIFFUSION_TAILS
+def _meets(problem: Problem, attempt: Attempt, error: float) -> bool:
+    return attempt.error <= max(error, _ROUNDOFFS * problem.eps) and not attempt.doubt
 
 
-def _is_positive(problem: Problem) -> bool:
-    backend, xp = problem.backend, problem.backend.xp
-    if backend.is_complex(problem.start) or problem.t.real < 0:
-        return False
-    return not (bool(xp.any(problem.start < 0)) or bool(xp.any(problem.forcing < 0)))
+def _most(problem: Problem, route: Route, found: Attempt | None, spent: float) -> float:
+    """The work that a route is worth, given what is in hand."""
+    if found is None or not found.error < LINEAR:
+        return route.limit
+    if route.rank == LAST_RESORT or (found.doubt and route.rank != FIRST_CHOICE):
+        return 0.0
+    if _meets(problem, found, problem.goal.promised):
+        return min(route.limit, max(_TRIFLE, _OVERRUN * spent))
+    return min(route.limit, max(_TO_AVOID_A_WARNING, _OVERRUN * route.cost))
 
 
-def _by_products(problem: Problem, spectrum: Spectrum, entrywise: bool) -> list[Route]:
-    limit = costs.iteration_limit(series.term_cost(problem))
-    by_norm = Route(
-        "chebyshev", partial(chebyshev.solve, spectrum), chebyshev.cost(problem, spectrum), limit
-    )
-    if not entrywise:
-        return [by_norm]
-    by_entry = Route(
-        "taylor", partial(taylor.solve, spectrum), taylor.cost(problem, spectrum), limit
-    )
-    return [by_entry, by_norm._replace(rank=SECOND_CHOICE)]
-
-
-def _dense(
-    matrix: Callable[[], Array], problem: Problem, spectrum: Spectrum, entrywise: bool
-) -> list[Route]:
-    # Few squarings leave entries zero that are many steps from the start.
-    shallow = entrywise and problem.stops[0] * spectrum.norm < problem.start.shape[0]
-    rank = SECOND_CHOICE if shallow else FIRST_CHOICE
-
-    def route(name: str, run: Callable[..., Attempt], cost: float) -> Route:
-        return Route(name, lambda *rest: run(matrix(), spectrum, *rest), cost, costs.PATIENCE, rank)
-
-    return [
-        route("exponentials", squaring.each, squaring.cost_of_each(problem, spectrum.norm)),
-        route("digits", squaring.by_digits, squaring.cost_by_digits(problem, spectrum.norm)),
-    ]
-
-
-def _rational(
-    A: SparseMatrix, problem: Problem, spectrum: Spectrum, entrywise: bool, others: list[Route]
-) -> list[Route]:
-    cheapest = min(route.cost for route in others if route.rank == FIRST_CHOICE)
-    if not factorisation_may_pay(A, problem, cheapest):
-        return []
-    if (plan := elimination.plan(A)).cost > costs.PATIENCE:
-        return []
-    shifts = shifted.Shifts(problem.backend, A, problem.t, plan)
-    cost = pade.cost(problem, plan, demanding=entrywise or spectrum.waves)
-    routes = [Route("pade", partial(pade.solve, shifts, entrywise), cost, costs.limit(cost))]
-    if spectrum.hermitian and problem.p <= resolvent.HIGHEST_INDEX:
-        run, cost = partial(resolvent.solve, spectrum, shifts), resolvent.cost(problem, plan)
-        rank = SECOND_CHOICE if entrywise else FIRST_CHOICE
-        routes.append(Route("resolvent", run, cost, costs.limit(cost), rank))
-    return routes
+def _measured(problem: Problem, first: Attempt, second: Attempt) -> Attempt:
+    """Where a bound is too crude, a run with other rounding errors shows their true size."""
+    if first.fragile and not norms(problem.backend, first.u).all():
+        return first._replace(error=1.0)  # rounding alone may have brought both runs to zero
+    difference = problem.error(first.u - second.u, first.u)
+    return first._replace(error=min(first.error, 2 * difference), measured=True)

@@ -7,14 +7,17 @@ With forcing.py's monomials y, an action is the solution of
 at some stops σ. The columns of u are independent problems that share A.
 """
 
+import logging
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from phimat._kernel.forcing import monomials
-from phimat_backends import Array, Backend, Operator
+from phimat_backends import Array, Backend
+
+logger = logging.getLogger("phimat")
 
 OVERFLOW = "the solution overflows to infinity; use a shorter t or a smaller w"
 NOT_FINITE = (
@@ -75,15 +78,6 @@ class Budget:
             raise Exhausted("its steps do not converge within the work allowed")
 
 
-class Linear(Protocol):
-    """A, as far as products go."""
-
-    def affine(self, backend: Backend, like: Array, scale: complex, shift: complex) -> Operator:
-        """X ↦ (scale·A + shift·I)X, as a new array."""
-
-    def product_cost(self, columns: int) -> float: ...
-
-
 class State(NamedTuple):
     u: Array  # (n, columns), on the device
     y: Array  # (p,), on the host
@@ -91,13 +85,15 @@ class State(NamedTuple):
 
 class Problem(NamedTuple):
     backend: Backend
-    A: Linear
+    A: Any  # from operator/
     t: complex  # the time at σ = 1
     stops: Array  # on the host, rising from above 0 to 1
     start: Array  # (n, columns)
     forcing: Array  # (p, n, columns)
     goal: Goal
     units: Array = None  # (n, 1): if A was balanced, the user's variables are units·u
+    spectrum: Any = None  # of tA, unless A is a function
+    entrywise: bool = False  # whether each entry must be right relative to itself
 
     @property
     def p(self) -> int:
@@ -147,6 +143,19 @@ class Problem(NamedTuple):
 
 
 Run: TypeAlias = Callable[[Problem, Budget, bool], Attempt]  # the flag asks for other rounding
+
+
+# The ranks. A route waits for all those of a lower one.
+GAMBLE, FIRST_CHOICE, SECOND_CHOICE, LAST_RESORT = range(4)
+
+
+class Route(NamedTuple):
+    name: str
+    run: Run
+    cost: float  # estimated
+    limit: float  # the most that it may spend
+    rank: int = FIRST_CHOICE
+    yields: bool = True  # whether it stops early for a rival of its rank
 
 
 def norms(backend: Backend, X: Array) -> Array:

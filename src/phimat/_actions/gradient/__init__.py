@@ -4,7 +4,3 @@ For a loss Σ g·u, the adjoint λ runs backward in time by Aᵀ and jumps by g 
 gradient in w[0] is λ(0), that in a forcing term is λ's integral against its monomial, and that in
 an entry of A is ∫ λᵢuⱼ. Nothing is conjugated here.
 """
-
-from .choose import of
-
-__all__ = ["of"]

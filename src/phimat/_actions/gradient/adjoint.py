@@ -7,8 +7,8 @@ import numpy as np
 
 from phimat_backends import Array
 
+from ..operator.sparse_matrix import SparseMatrix
 from ..problem import Problem, worst
-from ..sparse_matrix import SparseMatrix
 
 _CHECKPOINTS = 16  # states that are kept at each level of the recursion
 _GATHERED = 1 << 15  # numbers that are gathered at once, and so stay in the cache

@@ -14,9 +14,10 @@ import numpy as np
 from phimat_backends import Array
 
 from .. import choose
+from ..operator.sparse_matrix import SparseMatrix
+from ..operator.spectrum import Discs
 from ..problem import Attempt, Budget, Problem
-from ..sparse_matrix import SparseMatrix
-from ..spectrum import Discs
+from ..routes.polynomial import chebyshev, taylor
 from .adjoint import Gradient, Task, backward
 
 _WIDENING = 8.0  # of one panel over the one before
@@ -37,7 +38,9 @@ def cost(task: Task, problem: Problem) -> float:
     """Forward and backward by products, and a pass over the pattern for each node."""
     gaps = np.diff(problem.stops, prepend=0)
     nodes = len(gaps) * sum(p.nodes * p.repeats for p in _panels(task, problem, gaps.mean()))
-    sweeps = 4 * choose.cost_by_products(task.A, problem)
+    sweeps = (
+        4 * (taylor.offers(whole := choose.described(problem)) or chebyshev.offers(whole))[0].cost
+    )
     return sweeps + nodes * 4 * task.A.product_cost(problem.start.shape[1])
 
 
@@ -109,7 +112,7 @@ class _Walk:
             return np.zeros((len(waits), *start.shape), start.dtype)
         t, stops = self.problem.t * float(waits[-1]), waits / waits[-1]
         part = self.problem._replace(A=A, t=t, stops=stops, start=start, forcing=forcing)
-        attempt = choose.for_sparse(A, part)
+        attempt = choose.solve_sparse(part)
         self.error = max(self.error, attempt.error)
         return np.require(attempt.u, requirements="W")
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from phimat_backends import NUMPY, Array
 
-from .. import fast_modes, pade, resolvent
-from ..elimination import plan
+from ..operator.elimination import plan
+from ..operator.shifts import Shifts
 from ..problem import Attempt, Budget, Problem, Refusal, State, norms, worst
-from ..shifted import Shifts
+from ..routes.rational import fast_modes, pade, resolvent
 from .adjoint import Gradient, Task, backward
 
 

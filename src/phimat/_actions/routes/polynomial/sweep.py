@@ -17,8 +17,8 @@ from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import NUMPY, Array, Operator
 
-from .arnoldi import Arnoldi
-from .problem import LINEAR, OVERFLOW, Budget, Problem, Refusal, is_finite, norms
+from ...problem import LINEAR, OVERFLOW, Budget, Problem, Refusal, is_finite, norms
+from ..arnoldi import Arnoldi
 
 _TRIAL_STEPS = 40  # by then the pace must suffice for the budget; earlier it may yet quicken
 _RUNGS = 32  # step lengths tried with one small exponential

@@ -11,26 +11,54 @@ import numpy as np
 
 from phimat_backends import Array
 
+from ...operator.spectrum import Spectrum
+from ...problem import FIRST_CHOICE, Attempt, Budget, Problem, Route, State
 from . import series
-from .problem import Attempt, Budget, Problem, State
-from .spectrum import Spectrum
 
 # By the bits of the arithmetic: the longest step θ whose weights e^±θ leave the data most of
 # the range; and the smallest share of the largest entry that the series goes on for.
 _LONGEST = {24: 16.0, 53: 256.0}
 _FLOOR = {24: 1e-25, 53: 1e-250}
+_DIFFUSION_TAILS = 1e3  # the ‖tA‖ up to which a symmetric generator's tiny entries are kept
+_CONSERVES = 1e-6  # a generator's rows may miss zero by this share, as in single precision
 _SUMMING = 4  # the roundoffs that a sum of positive terms typically carries
 _OTHER_ROUNDING = 1.0271  # any radius serves, so a second run takes another
 
 
-def cost(problem: Problem, spectrum: Spectrum) -> float:
+def offers(problem: Problem) -> list[Route]:
+    if not problem.entrywise:
+        return []
+    return [series.route("taylor", problem, _solve, _cost(problem), FIRST_CHOICE)]
+
+
+def has_tiny_entries_to_keep(problem: Problem) -> bool:
+    if not (problem.A.is_rates and is_positive(problem)):
+        return False
+    if not problem.spectrum.hermitian:
+        return True
+    # Plain diffusion is far cheaper by the norm alone, but a random walk's tails are read.
+    discs = problem.A.discs(problem.t)
+    conserves = (abs(discs.centres + discs.by_rows) <= _CONSERVES * discs.by_rows).all()
+    return conserves and not problem.goal.given and problem.spectrum.norm <= _DIFFUSION_TAILS
+
+
+def is_positive(problem: Problem) -> bool:
+    backend, xp = problem.backend, problem.backend.xp
+    if backend.is_complex(problem.start) or problem.t.real < 0:
+        return False
+    return not (bool(xp.any(problem.start < 0)) or bool(xp.any(problem.forcing < 0)))
+
+
+def _cost(problem: Problem) -> float:
+    spectrum = problem.spectrum
     _, radius = _disc(problem, spectrum)
     length = radius * spectrum.lifetime(problem.p)
     steps = math.ceil(length / _LONGEST[problem.backend.precision(problem.start)])
     return series.cost(problem, steps, length / steps + 9 * math.sqrt(length / steps) + 20)
 
 
-def solve(spectrum: Spectrum, problem: Problem, budget: Budget, again: bool) -> Attempt:
+def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
+    spectrum = problem.spectrum
     bits = problem.backend.precision(problem.start)
     shift, radius = _disc(problem, spectrum)
     if again:

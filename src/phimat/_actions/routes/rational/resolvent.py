@@ -7,6 +7,7 @@ Theory 32, 1981). So one real factorisation and about 45 solves serve any ‖tA�
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -15,13 +16,27 @@ import numpy as np
 from phimat._kernel.scalar import Entrywise
 from phimat_backends import NUMPY, Array
 
-from .elimination import Elimination
-from .problem import OVERFLOW, Attempt, Budget, Problem, Refusal, norms, worst
-from .shifted import Shifted, Shifts
-from .spectrum import VANISHES, Spectrum
+from ... import costs
+from ...operator import elimination
+from ...operator.elimination import Elimination
+from ...operator.shifts import Shifted, Shifts
+from ...operator.spectrum import VANISHES, Spectrum
+from ...problem import (
+    FIRST_CHOICE,
+    OVERFLOW,
+    SECOND_CHOICE,
+    Attempt,
+    Budget,
+    Problem,
+    Refusal,
+    Route,
+    norms,
+    worst,
+)
 
 HIGHEST_INDEX = 100  # beyond it, φⱼ nears underflow
 POLE = 30.0  # times 1/σ, it is the best pole for double precision
+_WELL_WITHIN = 16  # products alone reach a goal that is this far above u·‖tA‖
 _SPAN = 16.0  # the ratio of the stops that one factorisation serves, with about twice the terms
 _TYPICAL_SOLVES = 70  # with those that find the top of the spectrum, and a few refinements
 _NODES = 1024  # enough for a solution that decays to the end of the range
@@ -46,13 +61,34 @@ class Expansion(NamedTuple):
             before, x = x, moved if before is None else 2 * moved - before
 
 
+def shifts_that_may_pay(problem: Problem, rival: float) -> Shifts | None:
+    """Judging the fill takes work too, so it waits until LU may be cheaper, or be needed."""
+    mild = problem.eps * problem.spectrum.norm < problem.goal.enough / _WELL_WITHIN
+    if mild and rival < cost(problem, elimination.without_fill(problem.A)):
+        return None
+    if not problem.backend.can_factorize():
+        return None
+    plan = elimination.plan(problem.A)
+    return (
+        Shifts(problem.backend, problem.A, problem.t, plan) if plan.cost <= costs.PATIENCE else None
+    )
+
+
+def offers(problem: Problem, shifts: Shifts) -> list[Route]:
+    if not problem.spectrum.hermitian or problem.p > HIGHEST_INDEX:
+        return []
+    run, work = partial(_solve, problem.spectrum, shifts), cost(problem, shifts.plan)
+    rank = SECOND_CHOICE if problem.entrywise else FIRST_CHOICE
+    return [Route("resolvent", run, work, costs.limit(work), rank)]
+
+
 def cost(problem: Problem, plan: Elimination) -> float:
     n, columns = problem.start.shape
     solves = _TYPICAL_SOLVES * plan.solve_cost(n, columns * (problem.p + 1))
     return len(groups(problem.stops)) * (plan.cost + solves)
 
 
-def solve(
+def _solve(
     spectrum: Spectrum, shifts: Shifts, problem: Problem, budget: Budget, again: bool
 ) -> Attempt:
     backend, xp, (n, columns) = problem.backend, problem.backend.xp, problem.start.shape

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +12,8 @@ from phimat._tables.scaling import exponent, ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Backend, Shape
 
-from .problem import Attempt, Goal, Linear, Problem
+from .operator.sparse_matrix import SparseMatrix
+from .problem import Attempt, Goal, Problem, logger
 
 _SAME_DIRECTION = 2.0**-50  # of two complex times, in radians: what rounding leaves of none
 
@@ -42,9 +45,9 @@ def stops(times: Array) -> tuple[complex, Array, Array]:
     )
 
 
-def act(
+def by_direction(
     backend: Backend,
-    A: Linear,
+    A: Any,
     terms: dict[int, Array],
     times: Array,
     goal: Goal,
@@ -103,3 +106,48 @@ def host_times(backend: Backend, t: Array) -> Array:
     """The times on the host, in double precision."""
     times = backend.host_array(t)
     return times.astype(np.result_type(times, float))
+
+
+def reduced(
+    backend: Backend,
+    A: SparseMatrix,
+    terms: dict[int, Array],
+    times: Array,
+    goal: Goal,
+    solve: Callable[[Problem], Attempt],
+) -> Attempt:
+    """For terms that are columns, and times on the host."""
+    xp, like = backend.xp, terms[max(terms)]
+    seeds = np.any([backend.host_array(xp.any(v != 0, axis=1)) for v in terms.values()], axis=0)
+    if not seeds.any() or not times.any():
+        return by_direction(backend, A, terms, times, goal, solve)
+    reached = A.reached_from(seeds)
+    if reached.all():
+        return _balanced(backend, A, terms, times, goal, solve)
+
+    logger.debug("w reaches %d of %d states", reached.sum(), A.n)
+    index = partial(backend.from_host, dtype=backend.default_dtype(like, "integral"), like=like)
+    kept = {j: xp.take(v, index(np.flatnonzero(reached)), axis=0) for j, v in terms.items()}
+    attempt = _balanced(backend, A.within(reached), kept, times, goal, solve)
+    padded = xp.concat([xp.zeros_like(attempt.u[:, :1, :]), attempt.u], axis=1)
+    return attempt._replace(u=xp.take(padded, index(np.cumsum(reached) * reached), axis=1))
+
+
+def _balanced(
+    backend: Backend,
+    A: SparseMatrix,
+    terms: dict[int, Array],
+    times: Array,
+    goal: Goal,
+    solve: Callable[[Problem], Attempt],
+) -> Attempt:
+    like = terms[max(terms)]
+    units = A.balancing(1 / np.abs(times).max(), backend.precision(like))
+    if units is None:
+        return by_direction(backend, A, terms, times, goal, solve)
+
+    logger.debug("balanced, by units that span %.0e", units.max() / units.min())
+    A, units = A.in_units(units), backend.from_host(units[:, None], backend.real(like).dtype, like)
+    terms = {j: v / units for j, v in terms.items()}
+    attempt = by_direction(backend, A, terms, times, goal, solve, units)
+    return attempt._replace(u=attempt.u * units)

@@ -6,21 +6,54 @@ finely until two results agree.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from phimat_backends import Array
 
-from . import costs
-from .problem import NOT_FINITE, Attempt, Budget, Problem, norms, worst
+from ... import costs
+from ...problem import (
+    GAMBLE,
+    LAST_RESORT,
+    NOT_FINITE,
+    Attempt,
+    Budget,
+    Problem,
+    Route,
+    norms,
+    worst,
+)
 from .sweep import Operand, Sweep
 
-WORTH_TRYING = 30  # with fewer products than this, a sweep seldom finishes
+_STAKE = 0.1  # the share of the cheapest estimate that is first staked on Krylov steps
+_LOOSE = 8.0  # discs that allow growth by e to this are seldom near the spectrum
+_PRODUCTS_IF_LOOSE = 80  # that Krylov steps then get in any case
+_WORTH_TRYING = 30  # with fewer products than this, a sweep seldom finishes
 _FINER = 1e-3  # the tolerance of a sweep over that of the one before
 _VERY_STIFF = 1e4  # the ‖tA‖ above which forcing terms are first tried one at a time
 _OTHER_ROUNDING = 0.8173  # each sweep scales the data by this once more, and so rounds otherwise
 _SMALL_WORK = 25 * costs.CALL  # each product's share of the small exponentials
 _TYPICAL_BASIS = 25  # the vectors that a new one is made orthogonal to, on average
+
+
+def offers(problem: Problem, rival: float) -> list[Route]:
+    """Krylov steps find what discs cannot: outliers, and vectors that excite little."""
+    spectrum, each = problem.spectrum, product_cost(problem)
+    steps, stake = partial(_solve, spectrum.on_segment), min(_STAKE * rival, costs.limit(each))
+    if spectrum.growth > _LOOSE and not spectrum.waves and problem.start.shape[1] == 1:
+        stake = max(stake, _PRODUCTS_IF_LOOSE * each)
+    limit = min(costs.limit(_WORTH_TRYING * each), costs.iteration_limit(each))
+    last = Route("krylov", steps, limit, limit, LAST_RESORT)
+    if problem.entrywise or stake <= _WORTH_TRYING * each:
+        return [last]
+    return [Route("krylov", steps, stake, stake, GAMBLE), last]
+
+
+def alone(problem: Problem, products: float) -> Route:
+    each = product_cost(problem)
+    limit = min(costs.iteration_limit(each), products * each)
+    return Route("krylov", partial(_solve, None), limit, limit)
 
 
 def product_cost(problem: Problem) -> float:
@@ -30,7 +63,7 @@ def product_cost(problem: Problem) -> float:
     return columns * (problem.A.product_cost(1) + orthogonal)
 
 
-def solve(short: bool | None, problem: Problem, budget: Budget, again: bool) -> Attempt:
+def _solve(short: bool | None, problem: Problem, budget: Budget, again: bool) -> Attempt:
     """`short` says whether tA is a multiple of a Hermitian matrix, if that is known."""
     operand, columns = _probe(problem, short), range(problem.start.shape[1])
     attempts = [_verified(problem.columns(k, k + 1), operand, budget) for k in columns]

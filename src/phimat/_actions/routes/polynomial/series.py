@@ -1,6 +1,7 @@
 """Summing a series of vectors for several times at once. Taylor's and Chebyshev's share this."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from phimat_backends import Array
 
-from . import costs
-from .problem import OVERFLOW, Attempt, Budget, Problem, Run, norms, worst
+from ... import costs
+from ...operator.sparse_matrix import SparseMatrix
+from ...problem import OVERFLOW, Attempt, Budget, Problem, Route, Run, norms, worst
 
 # Terms are added in runs, each by one matrix product and with one look at the device. A longer
 # run wastes more terms at the end, but passes less often over the sums of many times.
@@ -69,7 +71,12 @@ def cost(problem: Problem, steps: float, terms: float) -> float:
     return steps * (terms * term_cost(problem) + 100 * costs.CALL) + outputs
 
 
-def in_groups(run: Run, problem: Problem, budget: Budget, again: bool) -> Attempt:
+def route(name: str, problem: Problem, run: Run, cost: float, rank: int) -> Route:
+    run = partial(_in_groups, run) if isinstance(problem.A, SparseMatrix) else run
+    return Route(name, run, cost, costs.iteration_limit(term_cost(problem)), rank)
+
+
+def _in_groups(run: Run, problem: Problem, budget: Budget, again: bool) -> Attempt:
     """A route on a few columns at a time, so that on the host a run of terms stays in the cache."""
     (n, columns), xp = problem.start.shape, problem.backend.xp
     width = max(_GROUP_ENTRIES // n, _NARROWEST)

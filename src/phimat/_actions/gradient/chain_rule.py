@@ -8,14 +8,14 @@ import numpy as np
 
 from phimat_backends import NUMPY, Array
 
-from .. import costs, elimination, pade, rays, resolvent
-from ..choose import LARGEST_DENSE, factorisation_may_pay
-from ..problem import Attempt, Goal, Problem
-from ..race import Route, best
-from ..series import term_cost
-from ..shifted import Shifts, accurate_product
-from ..sparse_matrix import SparseMatrix
-from . import dense, quadrature, rational
+from .. import choose, costs, pose
+from ..operator.shifts import accurate_product
+from ..operator.sparse_matrix import SparseMatrix
+from ..problem import Attempt, Goal, Problem, Route
+from ..routes import exponentials
+from ..routes.polynomial.series import term_cost
+from ..routes.rational import pade, resolvent
+from . import frechet, quadrature, rational
 from .adjoint import Gradient, Task
 
 _REVERSED = 3  # what a rational route's gradient costs, in values
@@ -27,7 +27,7 @@ class Gradients(NamedTuple):
     times: Array
 
 
-def of(
+def gradients(
     A: SparseMatrix,
     places: tuple[Array, Array] | None,
     terms: dict[int, Array],
@@ -59,8 +59,8 @@ def _over_rays(task: Task, terms: dict[int, Array], times: Array, goal: Goal) ->
     found = {j: task.g[times == 0].sum(axis=0) if j == 0 else zero for j in terms}
     values = np.zeros(len(task.places[0]) if task.places else 0, zero.dtype)
     slopes, unknown, error = np.zeros(len(times), zero.dtype), np.ones(len(times), bool), 0.0
-    for ray in rays.directions(times):
-        t, stops, inverse = rays.stops(times[ray])
+    for ray in pose.directions(times):
+        t, stops, inverse = pose.stops(times[ray])
         g = np.zeros((len(stops), *zero.shape), zero.dtype)
         for place, i in zip(inverse, ray, strict=True):
             g[place] += task.g[i]
@@ -92,18 +92,19 @@ def _best(task: Task, problem: Problem) -> Attempt:
     A, cost = task.A, quadrature.cost(task, problem)
     limit = 8 * costs.iteration_limit(term_cost(problem))
     routes = [Route("quadrature", partial(quadrature.solve, task), cost, limit)]
-    if A.n <= LARGEST_DENSE:
+    if A.n <= exponentials.LARGEST:
         routes.append(
-            Route("frechet", partial(dense.solve, task), dense.cost(task, problem), costs.PATIENCE)
+            Route(
+                "frechet", partial(frechet.solve, task), frechet.cost(task, problem), costs.PATIENCE
+            )
         )
     spectrum = A.discs(problem.t).spectrum
-    may_pay = factorisation_may_pay(A, problem, cost / _REVERSED)
-    if may_pay and (plan := elimination.plan(A)).cost <= costs.PATIENCE:
-        shifts = Shifts(NUMPY, A, problem.t, plan)
+    if shifts := resolvent.shifts_that_may_pay(choose.described(problem), cost / _REVERSED):
+        plan = shifts.plan
         if spectrum.hermitian and problem.p <= resolvent.HIGHEST_INDEX:
             name, run, cost = "resolvent", rational.by_resolvent, resolvent.cost(problem, plan)
         else:
             name, run, cost = "pade", rational.by_pade, pade.cost(problem, plan, spectrum.waves)
         cost *= _REVERSED
         routes.append(Route(f"adjoint {name}", partial(run, task, shifts), cost, costs.limit(cost)))
-    return best(problem, routes)
+    return choose.best(problem, routes)

@@ -18,9 +18,20 @@ import numpy as np
 
 from phimat_backends import Array
 
+from ...operator.spectrum import Spectrum
+from ...problem import (
+    FIRST_CHOICE,
+    SECOND_CHOICE,
+    Attempt,
+    Budget,
+    Problem,
+    Refusal,
+    Route,
+    State,
+    norms,
+    worst,
+)
 from . import series
-from .problem import Attempt, Budget, Problem, Refusal, State, norms, worst
-from .spectrum import Spectrum
 
 # How far the terms may exceed their sum, beyond what an exact segment gives: always, and at most.
 # Between those, cancellation may use up this share of the goal.
@@ -50,7 +61,13 @@ class Sum(NamedTuple):
     cancellation: float  # infinite if the series did not converge
 
 
-def cost(problem: Problem, spectrum: Spectrum) -> float:
+def offers(problem: Problem) -> list[Route]:
+    rank = SECOND_CHOICE if problem.entrywise else FIRST_CHOICE
+    return [series.route("chebyshev", problem, _solve, _cost(problem), rank)]
+
+
+def _cost(problem: Problem) -> float:
+    spectrum = problem.spectrum
     segment = _segment(problem, spectrum)
     theta = segment.radius * spectrum.lifetime(problem.p)
     if segment.waves:
@@ -63,7 +80,8 @@ def cost(problem: Problem, spectrum: Spectrum) -> float:
     return series.cost(problem, steps, math.sqrt(74 * theta / steps) + 12)
 
 
-def solve(spectrum: Spectrum, problem: Problem, budget: Budget, again: bool) -> Attempt:
+def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
+    spectrum = problem.spectrum
     segment = _segment(problem, spectrum)
     if again:
         extra = segment.radius * (_OTHER_ROUNDING - 1)

@@ -13,9 +13,8 @@ import numpy as np
 
 from phimat_backends import Array
 
-from .problem import Budget, Problem, State, worst
-from .race import logger
-from .shifted import Shifted, Shifts, solve_system
+from ...operator.shifts import Shifted, Shifts, solve_system
+from ...problem import Budget, Problem, State, logger, worst
 
 _RESOLVED = 6.0  # a Padé step of length h keeps the size of modes up to this over h
 _NEARLY = 1.5  # and of those this much faster, nearly

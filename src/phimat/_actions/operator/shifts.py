@@ -11,8 +11,8 @@ import numpy as np
 from phimat._kernel.forcing import monomials
 from phimat_backends import NUMPY, Array, Backend, Factors, Operator
 
+from ..problem import Budget, Problem, Refusal, State, norms, worst
 from .elimination import Elimination
-from .problem import Budget, Problem, Refusal, State, norms, worst
 from .sparse_matrix import SparseMatrix
 
 _MOST_REFINEMENTS = 12

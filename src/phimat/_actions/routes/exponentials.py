@@ -15,10 +15,23 @@ from phimat._kernel.operations import Phi
 from phimat._kernel.recover import SAFE_INDEX
 from phimat_backends import Array
 
-from . import costs
-from .problem import LINEAR, OVERFLOW, Attempt, Budget, Problem, Refusal, is_finite, norms, worst
-from .spectrum import Spectrum
+from .. import costs
+from ..problem import (
+    FIRST_CHOICE,
+    LINEAR,
+    OVERFLOW,
+    SECOND_CHOICE,
+    Attempt,
+    Budget,
+    Problem,
+    Refusal,
+    Route,
+    is_finite,
+    norms,
+    worst,
+)
 
+LARGEST = 3000  # the order above which a sparse matrix is never made dense
 _TAYLOR_TERMS = 24  # enough for a norm of 1, and for entries that are a few steps apart
 _PLAIN_SQUARINGS = 4  # then the kernel starts afresh, since each doubles the rounding errors
 _MOST_GROWTH = 8.0  # of an exponential whose border holds high monomials
@@ -33,11 +46,22 @@ class System(NamedTuple):
     stops: Array
 
 
+def offers(problem: Problem) -> list[Route]:
+    # Few squarings leave entries zero that are many steps from the start.
+    norm = problem.spectrum.norm
+    shallow = problem.entrywise and problem.stops[0] * norm < problem.start.shape[0]
+    rank = SECOND_CHOICE if shallow else FIRST_CHOICE
+    return [
+        Route("exponentials", _each, cost_of_each(problem, norm), costs.PATIENCE, rank),
+        Route("digits", _by_digits, _cost_by_digits(problem, norm), costs.PATIENCE, rank),
+    ]
+
+
 def cost_of_each(problem: Problem, norm: float) -> float:
     return len(problem.stops) * costs.exponential(_order(problem), norm)
 
 
-def cost_by_digits(problem: Problem, norm: float) -> float:
+def _cost_by_digits(problem: Problem, norm: float) -> float:
     n, levels = _order(problem), math.log2(2 + norm)
     rows = len(problem.stops) * problem.start.shape[1]
     squares = (1 + levels / _PLAIN_SQUARINGS) * costs.exponential(n, math.sqrt(norm))
@@ -45,21 +69,19 @@ def cost_by_digits(problem: Problem, norm: float) -> float:
     return squares + series + levels * (costs.dense_product(n, rows) + costs.passes(4, n * rows))
 
 
-def each(A: Array, spectrum: Spectrum, problem: Problem, budget: Budget, again: bool) -> Attempt:
-    M, X, stops = _system(A, problem, again=False)
+def _each(problem: Problem, budget: Budget, again: bool) -> Attempt:
+    M, X, stops = _system(problem, again=False)
     rows = []
     for stop in stops.tolist():
         rows.append(X)
         for share in (_OTHER_ROUNDING, 1 - _OTHER_ROUNDING) if again else (1,):
             rows[-1] = rows[-1] @ _exponential(problem, M * (stop * share)).mT
-    return _attempt(problem, spectrum, problem.backend.xp.stack(rows))
+    return _attempt(problem, problem.backend.xp.stack(rows))
 
 
-def by_digits(
-    A: Array, spectrum: Spectrum, problem: Problem, budget: Budget, again: bool
-) -> Attempt:
+def _by_digits(problem: Problem, budget: Budget, again: bool) -> Attempt:
     backend, xp = problem.backend, problem.backend.xp
-    M, X, stops = _system(A, problem, again)
+    M, X, stops = _system(problem, again)
     levels = math.ceil(math.log2(max(float(backend.one_norm(M)), 1)))
     M, (whole, rest) = M * 2.0**-levels, np.divmod(np.ldexp(stops, levels), 1)
 
@@ -70,7 +92,7 @@ def by_digits(
     shape = len(stops), *X.shape
     X = xp.reshape(powers @ xp.reshape(xp.stack(terms), (len(terms), -1)), shape)
 
-    level, n = 0, A.shape[0]
+    level, n = 0, problem.A.n
     while whole.any():
         if not level % _PLAIN_SQUARINGS:
             E = _exponential(problem, M * 2.0**level).mT
@@ -83,7 +105,7 @@ def by_digits(
         level += 1
         if level % _PLAIN_SQUARINGS and whole.any():
             E = E @ E
-    return _attempt(problem, spectrum, X)
+    return _attempt(problem, X)
 
 
 def _order(problem: Problem) -> int:
@@ -91,10 +113,10 @@ def _order(problem: Problem) -> int:
     return n + problem.p * columns
 
 
-def _system(A: Array, problem: Problem, again: bool) -> System:
+def _system(problem: Problem, again: bool) -> System:
     xp, p, (n, columns) = problem.backend.xp, problem.p, problem.start.shape
     pace = _OTHER_ROUNDING if again else 1.0
-    M, X = A * (problem.t * pace), problem.start.mT
+    M, X = problem.A.dense(problem) * (problem.t * pace), problem.start.mT
     if p:
         # Each column has its own monomials. They take its forcing's size, which M must not see.
         sizes = np.ldexp(1.0, np.frexp(norms(problem.backend, problem.forcing).max(axis=0) * n)[1])
@@ -111,7 +133,8 @@ def _exponential(problem: Problem, M: Array) -> Array:
     return problem.backend.apply(operation, M[None, ...])[0, ...]
 
 
-def _attempt(problem: Problem, spectrum: Spectrum, X: Array) -> Attempt:
+def _attempt(problem: Problem, X: Array) -> Attempt:
+    spectrum = problem.spectrum
     backend, u = problem.backend, X[..., : problem.start.shape[0]].mT
     fragile = problem.eps * spectrum.norm > LINEAR
     if not is_finite(backend, u):

@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phimat_backends import NUMPY, Array, Backend, Operator
+from phimat_backends import Array, Backend, Operator
 
-from . import choose, costs, rays
-from .problem import Attempt, Goal, Problem, Refusal, is_finite, norms
-from .race import logger
+from .. import costs
+from ..problem import Problem, Refusal, norms
 from .spectrum import Spectrum
 
-_MOST_DIRECTIONS = 8  # of complex times; each is planned on its own
 _POWER_STEPS, _MARGIN = 4, 1.3  # so few steps find about three quarters of the spectral radius
 
 
@@ -30,34 +28,17 @@ class DenseMatrix(NamedTuple):
     def product_cost(self, columns: int) -> float:
         return costs.dense_product(self.A.shape[0], columns) + 3 * costs.CALL
 
+    @property
+    def n(self) -> int:
+        return self.A.shape[0]
 
-def act(backend: Backend, A: Array, terms: dict[int, Array], times: Array) -> Array | None:
-    """For terms that are columns and times on the host; None if exponentials serve better."""
-    if backend.prefers_host(A):
-        u = act(
-            NUMPY,
-            backend.host_array(A),
-            {j: backend.host_array(v) for j, v in terms.items()},
-            times,
-        )
-        return u if u is None else backend.from_host(u, A.dtype, A)
+    def dense(self, problem: Problem) -> Array:
+        return self.A
 
-    def solve(problem: Problem) -> Attempt:
-        rates = not backend.is_complex(A) and _is_rates(backend, A)
-        return choose.for_dense(A, _spectrum(problem, A, rates), rates, problem)
-
-    if not (np.isfinite(times).all() and 0 < len(rays.directions(times)) <= _MOST_DIRECTIONS):
-        return None
-    if not all(is_finite(backend, v) for v in terms.values()):
-        return None
-    if not any(backend.xp.any(v != 0) for v in terms.values()):
-        return None
-    try:
-        goal = Goal.of(None, backend.precision(A))
-        return rays.act(backend, DenseMatrix(A), terms, times, goal, solve).u
-    except (Refusal, OverflowError) as reason:
-        logger.debug("route exponentials, rather than %s", reason)
-        return None
+    def spectrum(self, problem: Problem) -> tuple[Spectrum, bool]:
+        """It, and whether A is a matrix of rates."""
+        rates = not problem.backend.is_complex(self.A) and _is_rates(problem.backend, self.A)
+        return _spectrum(problem, self.A, rates), rates
 
 
 def _is_rates(backend: Backend, A: Array) -> bool:

@@ -6,7 +6,8 @@ import numpy as np
 
 from phimat_backends import NUMPY, Array, Backend, Entries, Operator
 
-from . import costs
+from .. import costs
+from ..problem import Problem
 from .spectrum import Discs, discs
 
 _BALANCING_SWEEPS, _STAGNANT = 40, 0.9  # they end once two leave this share of the norm
@@ -75,10 +76,10 @@ class SparseMatrix:
         # Several columns share the reading of the entries.
         return 3 * costs.CALL + costs.STREAM * len(self.entries.values) * (1 + columns) / 2
 
-    def dense(self) -> Array:
+    def dense(self, problem: Problem) -> Array:
         M = np.zeros((self.n, self.n), self.entries.values.dtype)
         M[self.entries.rows, self.entries.columns] = self.entries.values
-        return M
+        return problem.upload(M)
 
     def reached_from(self, seeds: Array) -> Array:
         """A mask of the states that can become nonzero, if only the masked seeds start so."""

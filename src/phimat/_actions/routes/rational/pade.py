@@ -8,18 +8,18 @@ damps whatever is fast, even if the exponential does not: fast_modes.py makes su
 import math
 from collections.abc import Iterator
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from phimat_backends import Array
 
+from ... import costs
+from ...operator.elimination import Elimination
+from ...operator.shifts import Shifted, Shifts, solve_system
+from ...problem import Attempt, Budget, Exhausted, Problem, Refusal, Route, State, is_finite, logger
 from . import fast_modes
-from .elimination import Elimination
-from .problem import Attempt, Budget, Exhausted, Problem, Refusal, State, is_finite
-from .race import logger
-from .shifted import Shifted, Shifts, solve_system
 
 _DEGREE = 7
 _WORST_ON_THE_AXIS = 0.026  # the error of one step at its worst negative z; N steps give its power
@@ -90,6 +90,11 @@ class Stepper:
         return x.u
 
 
+def offers(problem: Problem, shifts: Shifts) -> list[Route]:
+    work = cost(problem, shifts.plan, demanding=problem.entrywise or problem.spectrum.waves)
+    return [Route("pade", partial(_solve, shifts, problem.entrywise), work, costs.limit(work))]
+
+
 def cost(problem: Problem, plan: Elimination, demanding: bool) -> float:
     """For two runs, or as many as tiny entries or waves typically take."""
     effort = _DEMANDING_EFFORT if demanding else 2
@@ -100,7 +105,7 @@ def cost(problem: Problem, plan: Elimination, demanding: bool) -> float:
     return poles * (factorisations + 2 * steps * plan.solve_cost(*problem.start.shape))
 
 
-def solve(
+def _solve(
     shifts: Shifts, entrywise: bool, problem: Problem, budget: Budget, again: bool
 ) -> Attempt:
     xp, closeness = problem.backend.xp, target(problem)

@@ -4,7 +4,7 @@ import numpy as np
 
 from phimat_backends import Array, Backend, Operator
 
-from .problem import NOT_FINITE
+from ..problem import NOT_FINITE
 
 
 class Arnoldi:

@@ -5,21 +5,32 @@ No step can follow them cheaply, but the rest of the problem is tame without the
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from phimat._kernel.operations import Phi
 from phimat_backends import NUMPY, Array
 
-from . import costs
-from .problem import OVERFLOW, Attempt, Budget, Problem, Refusal, is_finite, worst
-from .sparse_matrix import SparseMatrix
+from .. import costs
+from ..operator.sparse_matrix import SparseMatrix
+from ..problem import OVERFLOW, Attempt, Budget, Problem, Refusal, Route, is_finite, worst
 
 _LARGEST = 2000  # the order of a block
+_HIGHEST_INDEX = 100  # beyond it, φⱼ nears underflow
 _FAST = 1e3  # the least |Im z| for which a block is taken apart
 
 
-def labels_of_fast_blocks(A: SparseMatrix, t: complex) -> Array | None:
+def offers(problem: Problem, solve_rest: Callable[[Problem], Attempt]) -> list[Route]:
+    if problem.backend is not NUMPY or problem.entrywise or problem.p > _HIGHEST_INDEX:
+        return []
+    if (labels := _labels(problem.A, problem.t)) is None:
+        return []
+    cost = _cost(problem, labels, problem.spectrum.norm)
+    return [Route("blocks", partial(_solve, problem.A, labels, solve_rest), cost, costs.PATIENCE)]
+
+
+def _labels(A: SparseMatrix, t: complex) -> Array | None:
     """Each state's block, or −1 for the rest; None if there is no small block that turns fast."""
     discs = A.discs(t)
     if discs.height(1.0) < _FAST or (A.is_rates and not t.imag):
@@ -30,7 +41,7 @@ def labels_of_fast_blocks(A: SparseMatrix, t: complex) -> Array | None:
     return np.where(chosen[labels], labels, -1) if chosen.any() and len(chosen) > 1 else None
 
 
-def cost(problem: Problem, labels: Array, norm: float) -> float:
+def _cost(problem: Problem, labels: Array, norm: float) -> float:
     """For the blocks alone, as if each were the largest but all went in one batch."""
     orders = np.bincount(labels[labels >= 0])
     start = costs.exponential(0, norm)
@@ -38,10 +49,10 @@ def cost(problem: Problem, labels: Array, norm: float) -> float:
     return len(problem.stops) * (problem.p + 1) * (start + np.count_nonzero(orders) * each)
 
 
-def solve(
+def _solve(
     A: SparseMatrix,
     labels: Array,
-    solve_rest: Callable[[SparseMatrix, Problem], Attempt],
+    solve_rest: Callable[[Problem], Attempt],
     problem: Problem,
     budget: Budget,
     again: bool,
@@ -68,12 +79,12 @@ def solve(
     if rest.any():
         units = None if problem.units is None else problem.units[rest]
         part = problem._replace(
-            A=(B := A.within(rest)),
+            A=A.within(rest),
             start=problem.start[rest],
             forcing=problem.forcing[:, rest],
             units=units,
         )
-        attempt = solve_rest(B, part)
+        attempt = solve_rest(part)
         u[:, rest], noise = attempt.u, noise + attempt.error * part.sizes(attempt.u)
     return Attempt(u, worst(noise, problem.sizes(u)), measured=True)
 

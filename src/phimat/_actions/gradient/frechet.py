@@ -7,8 +7,8 @@ import numpy as np
 from phimat._kernel.operations import Phi
 from phimat_backends import NUMPY, Array
 
-from .. import squaring
 from ..problem import OVERFLOW, Attempt, Budget, Problem, Refusal
+from ..routes import exponentials
 from .adjoint import Gradient, Task
 
 _DERIVATIVE = 4  # what it costs, with the value, in values
@@ -20,15 +20,15 @@ def cost(task: Task, problem: Problem) -> float:
         task.A.discs(problem.t).spectrum.norm,
         problem._replace(forcing=problem.forcing[:0]),
     )
-    return _DERIVATIVE * (problem.p + 1) * squaring.cost_of_each(alone, norm)
+    return _DERIVATIVE * (problem.p + 1) * exponentials.cost_of_each(alone, norm)
 
 
 def solve(task: Task, problem: Problem, budget: Budget, again: bool) -> Attempt:
-    gradient = _gradient(task, problem, problem.t * task.A.dense())
+    gradient = _gradient(task, problem, problem.t * task.A.dense(problem))
     error = problem.eps * (8 + task.A.discs(problem.t).spectrum.norm)
     if error > problem.goal.enough:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (task.A.n,) * 2)
-        moved = problem.t * task.A.dense() * _OTHER_ROUNDING**signs
+        moved = problem.t * task.A.dense(problem) * _OTHER_ROUNDING**signs
         error = min(error, gradient.distance(_gradient(task, problem, moved)))
     if not (np.isfinite(gradient.entries).all() and np.isfinite(gradient.start).all()):
         raise Refusal(OVERFLOW)

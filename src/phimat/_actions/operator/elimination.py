@@ -7,7 +7,7 @@ import numpy as np
 
 from phimat_backends import NUMPY, Array, Ordering
 
-from . import costs
+from .. import costs
 from .sparse_matrix import SparseMatrix
 
 _PIVOTING = 1e-3  # a diagonal pivot keeps large and tiny entries apart, so it is much preferred

@@ -1,0 +1,1 @@
+"""What is known of A. Each fact is found when a route first needs it."""
