@@ -15,7 +15,7 @@ from ._interface import Backend
 from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
 from ._interface.control import Engine
 from ._interface.norm_estimate import estimate_one_norm
-from ._interface.operation import Operation, Product
+from ._interface.operation import Composite, Operation, Product
 from ._interface.sparse import Entries, Factors, Ordering
 from ._numpy import NUMPY
 
@@ -25,6 +25,7 @@ __all__ = [
     "Array",
     "Arrays",
     "Backend",
+    "Composite",
     "Engine",
     "Entries",
     "Factors",
@@ -68,6 +69,11 @@ def find(x: object) -> Backend | None:
         return DASK
     if NUMPY.is_sparse(x):
         return NUMPY
+    if _is(x, "torch.fx", "Proxy"):
+        raise TypeError(
+            "torch.fx.symbolic_trace cannot look inside phimat, which needs shapes and dtypes; "
+            "use torch.export or make_fx, or keep the call whole with torch.fx.wrap"
+        )
     if hasattr(x, "__array_namespace__"):
         xp = x.__array_namespace__()
         return NUMPY if xp is np else _others.setdefault(xp, Backend(xp))

@@ -21,6 +21,16 @@ class Intake(Arithmetic):
         """Whether x is being traced or differentiated."""
         return False
 
+    # It answers these too, unless the library can tell more
+
+    def may_vary(self, x: Array) -> bool:
+        """Whether a derivative in x may be taken."""
+        return self.is_tracked(x)
+
+    def is_observed(self, x: Array) -> bool:
+        """Whether what is done with x may be noted, so that its values must not steer a call."""
+        return self.is_tracked(x)
+
     # Supply these where it strays from the standard
 
     def default_dtype(self, like: Array, kind: str) -> Any:

@@ -4,6 +4,7 @@ import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, ClassVar
 
 from .aliases import Apply, Array, Arrays, Shape
 from .control import Engine
@@ -20,6 +21,11 @@ class Operation:
 
     Subclasses are frozen dataclasses whose fields are Python literals.
     """
+
+    # Each member is one number, and no value is read. A compiler may fuse such a kernel.
+    entrywise: ClassVar[bool] = False
+    # The rules get the result too, after the operands.
+    saves_result: ClassVar[bool] = False
 
     def shape(self, *shapes: Shape) -> Shape:
         """The result's shape, from the operands' shapes."""
@@ -53,6 +59,22 @@ def from_key(key: str) -> Operation:
     return {kind.__name__: kind for kind in Operation.__subclasses__()}[name](*fields)
 
 
+class Composite(Operation):
+    """A whole call: one kernel where only its value is wanted, and otherwise other operations.
+
+    It has no rules of its own. Under a transformation an adapter runs `expand` in its place,
+    so that derivatives keep what the parts have computed, and a matrix that is not mapped
+    does its work once.
+    """
+
+    def expand(self, backend: Any, *operands: Array, unshared: bool = False) -> Array:
+        """The result, from `backend.apply` and array functions. The batch shapes may broadcast.
+
+        If `unshared`, no vmap will give the same matrix other vectors.
+        """
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class Product(Operation):
     """The matrix product, in full precision under every transformation."""
@@ -71,3 +93,30 @@ class Product(Operation):
     def cotangent(self, apply: Apply, i: int, operands: Arrays, weight: Array) -> Array:
         X, Y = operands
         return apply(self, X.mT, weight) if i else apply(self, weight, Y.mT)
+
+
+def apply_mapped(
+    apply: Apply,
+    xp: Any,
+    operation: Operation,
+    operands: Arrays,
+    axes: Sequence[int | None],
+    columns: bool = True,
+) -> tuple[Array, int]:
+    """The rule for vmap: the result, and its mapped axis.
+
+    The axis joins the batch; or the columns, where one matrix multiplies all that is mapped.
+    """
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    if columns and isinstance(operation, Product) and axes[0] is None:
+        X, Y = operands[0], xp.moveaxis(operands[1], axes[1], -2)
+        product = apply(operation, X, xp.reshape(Y, (*Y.shape[:-2], size * Y.shape[-1])))
+        return xp.reshape(product, (*X.shape[:-1], *Y.shape[-2:])), X.ndim - 1
+    batched = (
+        xp.broadcast_to(x[:, None], (x.shape[0], size, *x.shape[1:]))
+        if axis is None
+        else xp.moveaxis(x, axis, 1)
+        for x, axis in pairs
+    )
+    return apply(operation, *batched), 1

@@ -31,10 +31,12 @@ class Runner(Engine):
     # Tuning
 
     def apply_to_entries(self, operation: Operation, x: Array) -> Array:
-        """The stack of an operation that treats each entry alike, and has no derivative rules."""
-        with self.context(x):
-            members = operation.compute(self, x[None, ...])
-            return self.xp.stack(members) if len(members) > 1 else members[0][None, ...]
+        """The stack of an entrywise operation, with x's shape after its first axis."""
+        return self.apply(operation, x[None, ..., None, None])[..., 0, 0]
+
+    def only(self, stack: Array) -> Array:
+        """The member of a stack of one."""
+        return stack[0, ...]
 
     def walk(self, operation: Operation, operands: Arrays) -> Array:
         """Compute an operation over the batch in the way that suits the device."""

@@ -26,7 +26,10 @@ def varying_axes(aval: Any) -> frozenset[Any]:
 
 
 def is_for_one_device(context: Any) -> bool:
-    """Whether a program that is being lowered is known to be unsharded."""
+    """Whether a program that is being lowered is known to be unsharded, and of known shapes."""
+    shapes = [aval.shape for aval in getattr(context, "avals_in", ())]
+    if any(jax.export.is_symbolic_dim(n) for shape in shapes for n in shape):
+        return False
     axes = getattr(getattr(context, "module_context", None), "axis_context", None)
     return getattr(axes, "num_devices", None) == 1
 

@@ -15,19 +15,29 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
+from phimat_backends._interface import Backend
 from phimat_backends._interface.aliases import Apply, Array, Arrays
-from phimat_backends._interface.operation import Operation
+from phimat_backends._interface.operation import Composite, Operation, apply_mapped
 
 from . import private
 
 _primitive = Primitive("phimat")
+_backend: Backend
+
+
+def serve(backend: Backend) -> None:
+    """Name the adapter for users' arrays, in which whole calls are expanded."""
+    global _backend
+    _backend = backend
 
 
 def register(choose: Callable[[Any], Apply], platform: str | None = None) -> None:
     """Lower the primitive to the function that `choose` gives for the lowering's context."""
 
     def lowering(context: Any, *operands: Any, operation: Operation) -> Any:
-        compute = partial(_on_any_mesh, partial(choose(context), operation))
+        # XLA fuses an entrywise kernel with its neighbours, which no tuning for a platform beats.
+        run = partial(Backend.apply, _backend) if operation.entrywise else choose(context)
+        compute = partial(_on_any_mesh, partial(run, operation))
         return mlir.lower_fun(compute, multiple_results=False)(context, *operands)
 
     mlir.register_lowering(_primitive, lowering, platform)
@@ -92,13 +102,26 @@ def _result(*operands: Any, operation: Operation) -> Any:
     return operands[0].update(shape=operation.shape(*[x.shape for x in operands]), weak_type=False)
 
 
+def _expanded(operation: Composite, *operands: Array, unshared: bool = False) -> Array:
+    with settings():
+        return operation.expand(_backend, *operands, unshared=unshared)
+
+
 def _jvp(operands: Arrays, directions: Arrays, *, operation: Operation) -> tuple[Array, Array]:
-    first, *rest = (
-        operation.tangent(apply, i, tuple(operands), direction)
-        for i, direction in enumerate(directions)
-        if not isinstance(direction, ad.Zero)
-    )
-    return apply(operation, *operands), sum(rest, first)
+    moving = {i: x for i, x in enumerate(directions) if not isinstance(x, ad.Zero)}
+    if isinstance(operation, Composite):
+
+        def function(varied: dict[int, Array]) -> Array:
+            arguments = (varied.get(i, x) for i, x in enumerate(operands))
+            # A vmap may still follow. But gradients in the matrix take a pass each in any case.
+            return _expanded(operation, *arguments, unshared=0 in moving)
+
+        return jax.jvp(function, ({i: operands[i] for i in moving},), (moving,))
+    result = apply(operation, *operands)
+    known = (*operands, result) if operation.saves_result else tuple(operands)
+    with settings():
+        first, *rest = (operation.tangent(apply, i, known, x) for i, x in moving.items())
+    return result, sum(rest, first)
 
 
 def _transpose(weight: Array, *operands: Array, operation: Operation) -> list[Array]:
@@ -111,14 +134,10 @@ def _transpose(weight: Array, *operands: Array, operation: Operation) -> list[Ar
 
 
 def _batch(operands: Arrays, axes: Arrays, *, operation: Operation) -> tuple[Array, int]:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    moved = (
-        jnp.broadcast_to(x[:, None], (x.shape[0], size, *x.shape[1:]))
-        if axis is None
-        else jnp.moveaxis(x, axis, 1)
-        for x, axis in zip(operands, axes, strict=True)
-    )
-    return apply(operation, *moved), 1
+    if isinstance(operation, Composite) and axes[0] is None:
+        return jax.vmap(partial(_expanded, operation), tuple(axes))(*operands), 0
+    whole = not any(any(jax.typeof(x).sharding.spec) for x in operands)  # columns are not split
+    return apply_mapped(apply, jnp, operation, operands, axes, columns=whole)
 
 
 ad.primitive_jvps[_primitive] = _jvp

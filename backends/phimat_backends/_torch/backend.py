@@ -6,41 +6,53 @@ from typing import Any
 import torch
 from array_api_compat import torch as xp
 
-from phimat_backends._interface.aliases import Array, Arrays
-from phimat_backends._interface.operation import Operation
+from phimat_backends._interface.aliases import Array
+from phimat_backends._interface.operation import Composite, Operation
 
-from . import rules
+from . import private, rules, tracking
 from .arrays import PlainTorchBackend
-from .tracking import has_derivative, is_plain, is_transformed, may_keep
 
 
 class TorchBackend(PlainTorchBackend):
     """For any tensor that a user may pass."""
 
     def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
-        if not may_keep(like):
+        if tracking.is_observed(like):  # a tensor that is made here may not outlive the call
             return torch.tensor(table(*args), dtype=like.dtype, device=like.device)
         return super().constant(like, table, *args)
 
     def apply(self, operation: Operation, *operands: Array) -> Array:
-        if torch.compiler.is_compiling():
+        compiling = torch.compiler.is_compiling()
+        if isinstance(operation, Composite):
+            plain = not compiling and tracking.are_plain(operands)
+            if plain and not any(map(tracking.has_derivative, operands)):
+                return _PLAIN.apply(operation, *operands)
+            return operation.expand(self, *operands, unshared=private.is_in_func() is False)
+        if compiling:
             from .compiler import apply_in_graph
 
             return apply_in_graph(operation.key(), *operands)
         return rules.apply(operation, *operands)
 
-    def replay(self, operation: Operation, operands: Arrays) -> Array | None:
-        if torch.compiler.is_compiling() or any(
-            not is_plain(x) or has_derivative(x) for x in operands
-        ):
-            return None
-        return _PLAIN.replay(operation, operands)
+    # The gradient of `squeeze` is a view, where that of an index is a copy into zeros.
+
+    def apply_to_entries(self, operation: Operation, x: Array) -> Array:
+        return self.apply(operation, x[None, ..., None, None]).squeeze(-1).squeeze(-1)
+
+    def only(self, stack: Array) -> Array:
+        return stack.squeeze(0)
 
     def is_tracked(self, x: Array) -> bool:
-        return is_transformed(x) or has_derivative(x)
+        return tracking.is_transformed(x) or tracking.has_derivative(x)
+
+    def may_vary(self, x: Array) -> bool:
+        return tracking.may_vary(x)
+
+    def is_observed(self, x: Array) -> bool:
+        return tracking.is_observed(x)
 
     def on_host(self, x: Array) -> bool:
-        return x.is_cpu and not is_transformed(x)
+        return x.is_cpu and not tracking.is_transformed(x)
 
 
 TORCH, _PLAIN = TorchBackend(xp), PlainTorchBackend(xp)

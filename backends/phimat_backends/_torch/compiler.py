@@ -1,14 +1,42 @@
 """The way in for torch.compile. It has its own module because it loads the compiler."""
 
+from typing import Any
+
 import torch
+from array_api_compat import torch as xp
 
-from phimat_backends._interface.aliases import Array
-from phimat_backends._interface.operation import from_key
+from phimat_backends._interface import Backend
+from phimat_backends._interface.aliases import Array, Arrays
+from phimat_backends._interface.operation import Operation, from_key
 
-from .rules import apply_traced
+from . import rules
+from .arrays import PlainTorchBackend
 
 
 @torch.compiler.allow_in_graph
 def apply_in_graph(key: str, *operands: Array) -> Array:
     """Dynamo rejects a Function with a forward rule, so it must not look in here."""
-    return apply_traced(from_key(key), *operands)
+    operation = from_key(key)
+    # An exported program would lose the rules of what it sees into. ONNX has no use for them.
+    opaque = torch.compiler.is_exporting() and not torch.onnx.is_in_onnx_export()
+    if operation.entrywise and not opaque:
+        return _Fusible.apply(operation, *operands)
+    return rules.apply_traced(operation, *operands)
+
+
+class _Open(PlainTorchBackend):
+    """Arithmetic for a compiler to trace, which keeps no tensor for a later call."""
+
+    horner = Backend.horner
+
+
+class _Fusible(rules.Rules):
+    """An entrywise kernel in the open, so that it becomes one launch with its neighbours."""
+
+    @staticmethod
+    def forward(operation: Operation, *operands: Array) -> Array:
+        return torch.stack(operation.compute(_Open(xp), *operands))
+
+    @staticmethod
+    def backward(ctx: Any, weight: Array) -> Arrays:
+        return rules.backward(_Fusible.apply, ctx, weight)

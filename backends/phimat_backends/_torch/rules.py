@@ -11,10 +11,10 @@ import torch
 from torch.autograd import forward_ad
 
 from phimat_backends._interface.aliases import Apply, Array, Arrays
-from phimat_backends._interface.operation import Operation, from_key
+from phimat_backends._interface.operation import Operation, apply_mapped, from_key
 
 from . import private
-from .tracking import has_derivative, is_plain
+from .tracking import are_plain, has_derivative
 
 # The fallback behind `is_grads_batched` takes no list of tensors, so each count of operands
 # has its own operator. A derivative of order r has r + 1 or r + 2 of them.
@@ -29,7 +29,7 @@ def register(run: Apply) -> None:
     _run = run
 
     def compute(key: str, *operands: Array) -> Array:
-        return run(from_key(key), *operands)
+        return run(from_key(key), *_in_one_batch(operands))
 
     def fake(key: str, *operands: Array) -> Array:
         return operands[0].new_empty(from_key(key).shape(*[x.shape for x in operands]))
@@ -42,18 +42,39 @@ def register(run: Apply) -> None:
         _attach_rules(name)
 
 
+def _in_one_batch(operands: Arrays) -> Arrays:
+    """A traced program may be given other shapes than those for which it broadcast its operands."""
+    batches = {x.shape[1:-2] for x in operands}
+    if len(batches) > 1:
+        raise RuntimeError(
+            f"phimat's operands have the batch shapes {sorted(map(tuple, batches))}, unlike those "
+            "with which this program was traced; trace it again, or use torch.export"
+        )
+    return operands
+
+
 def apply(operation: Operation, *operands: Array) -> Array:
     """Run an operation through no more layers than its operands need."""
-    rules = False
+    if not are_plain(operands):
+        return apply_traced(operation, *operands)
     for x in operands:
-        if not is_plain(x):
-            return apply_traced(operation, *operands)
-        rules = rules or has_derivative(x)
-    return (_PlainRules.apply if rules else _run)(operation, *operands)
+        if has_derivative(x):
+            return _PlainRules.apply(operation, *operands)
+    return _run(operation, *operands)
 
 
 def apply_traced(operation: Operation, *operands: Array) -> Array:
-    return _Rules.apply(operation, *operands)
+    if torch.jit.is_tracing():  # which can save an operator, but not a Function
+        return _operator(operation, *operands)
+    return Rules.apply(operation, *operands)
+
+
+def _operator(operation: Operation, *operands: Array) -> Array:
+    return getattr(torch.ops.phimat, f"apply{len(operands)}")(operation.key(), *operands)
+
+
+def _saved(operation: Operation, operands: Arrays, result: Array) -> Arrays:
+    return (*operands, result) if operation.saves_result else operands
 
 
 def _attach_rules(name: str) -> None:
@@ -61,7 +82,7 @@ def _attach_rules(name: str) -> None:
     below_autograd = private.below_autograd
 
     def with_rules(key: str, *operands: Array) -> Array:
-        return apply_traced(from_key(key), *operands)
+        return Rules.apply(from_key(key), *operands)
 
     def for_autograd(key: str, *operands: Array) -> Array:
         if any(map(has_derivative, operands)):
@@ -71,11 +92,11 @@ def _attach_rules(name: str) -> None:
 
     def save(ctx: Any, inputs: Arrays, output: Array) -> None:
         ctx.operation = from_key(inputs[0])
-        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_backward(*_saved(ctx.operation, inputs[1:], output))
 
     if below_autograd is None:  # the public way, which has reverse mode alone
         torch.library.register_autograd(
-            f"phimat::{name}", _Rules.backward, setup_context=save, lib=_library
+            f"phimat::{name}", Rules.backward, setup_context=save, lib=_library
         )
         return
     _library.impl(name, for_autograd, "Autograd")
@@ -83,28 +104,31 @@ def _attach_rules(name: str) -> None:
         _library.impl(name, with_rules, private.FUNC_KEY)
 
 
-class _Rules(torch.autograd.Function):
-    @staticmethod
-    def forward(operation: Operation, *operands: Array) -> Array:
-        return getattr(torch.ops.phimat, f"apply{len(operands)}")(operation.key(), *operands)
+def backward(apply: Apply, ctx: Any, weight: Array) -> Arrays:
+    operands = ctx.saved_tensors
+    # PyTorch wants the conjugate transpose.
+    return None, *(
+        ctx.operation.cotangent(apply, i, operands, weight.conj()).conj().resolve_conj()
+        if needed and weight is not None
+        else None
+        for i, needed in enumerate(ctx.needs_input_grad[1:])
+    )
+
+
+class Rules(torch.autograd.Function):
+    forward = staticmethod(_operator)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Arrays, output: Array) -> None:
-        ctx.operation, *operands = inputs
-        ctx.save_for_backward(*operands)
-        ctx.save_for_forward(*operands)
+        ctx.operation = inputs[0]
+        saved = _saved(ctx.operation, inputs[1:], output)
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
         ctx.set_materialize_grads(False)
 
     @staticmethod
     def backward(ctx: Any, weight: Array) -> Arrays:
-        operands = ctx.saved_tensors
-        # PyTorch wants the conjugate transpose.
-        return None, *(
-            ctx.operation.cotangent(apply, i, operands, weight.conj()).conj().resolve_conj()
-            if needed and weight is not None
-            else None
-            for i, needed in enumerate(ctx.needs_input_grad[1:])
-        )
+        return backward(apply, ctx, weight)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *directions: Array) -> Array:
@@ -124,13 +148,7 @@ class _Rules(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Arrays, operation: Operation, *operands: Array) -> tuple[Array, int]:
-        batched = (
-            x.unsqueeze(1).expand(x.shape[0], info.batch_size, *x.shape[1:])
-            if axis is None
-            else x.movedim(axis, 1)
-            for x, axis in zip(operands, axes[1:], strict=True)
-        )
-        return apply(operation, *batched), 1
+        return apply_mapped(apply, torch, operation, operands, axes[1:])
 
 
 class _PlainRules(torch.autograd.Function):
@@ -138,8 +156,9 @@ class _PlainRules(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, operation: Operation, *operands: Array) -> Array:
-        _Rules.setup_context(ctx, (operation, *operands), None)
-        return _run(operation, *operands)
+        result = _run(operation, *operands)
+        Rules.setup_context(ctx, (operation, *operands), result)
+        return result
 
-    backward = staticmethod(_Rules.backward)
-    jvp = staticmethod(_Rules.jvp)
+    backward = staticmethod(Rules.backward)
+    jvp = staticmethod(Rules.jvp)

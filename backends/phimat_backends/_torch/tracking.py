@@ -1,38 +1,51 @@
-"""What PyTorch is doing with a tensor: tracing it, differentiating it, or nothing."""
+"""What PyTorch is doing with a tensor: tracing it, watching it, differentiating it, or nothing."""
 
 import torch
 from torch.autograd.forward_ad import unpack_dual
 
-from phimat_backends._interface.aliases import Array
+from phimat_backends._interface.aliases import Array, Arrays
 
 from . import private
 
+_ORDINARY = (torch.Tensor, torch.nn.Parameter)
 
-def is_plain(x: Array) -> bool:
-    """Whether x is surely an ordinary dense tensor, whose memory a kernel may read."""
-    return (
-        type(x) is torch.Tensor
-        and private.is_tracing() is False
-        and not (x.is_meta or torch.jit.is_tracing() or _is_wrapper(x))
-    )
+
+def are_plain(tensors: Arrays) -> bool:
+    """Whether these are ordinary dense tensors, and nothing would notice a read of their memory."""
+    if private.is_watched():
+        return False
+    for x in tensors:  # noqa: SIM110  (a generator would add a tenth to the smallest call)
+        if type(x) not in _ORDINARY or x.is_meta or _is_wrapper(x):
+            return False
+    return True
+
+
+def is_recorded() -> bool:
+    """Whether a tracer is making a graph that will be run on other inputs."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or private.is_in_make_fx()
 
 
 def is_transformed(x: Array) -> bool:
     """Whether x may have no values to read: compiled, traced, fake, meta, or inside torch.func."""
-    if torch.compiler.is_compiling() or x.is_meta or private.may_be_fake(x):
+    if is_recorded() or x.is_meta or private.may_be_fake(x):
         return True
-    if (tracing := private.is_tracing()) is None:
-        tracing = x.layout == torch.strided and _is_wrapper(x)
-    return tracing or torch.jit.is_tracing()
+    if (active := private.is_in_func()) is None:
+        return x.layout == torch.strided and _is_wrapper(x)
+    return active
 
 
-def may_keep(x: Array) -> bool:
-    """Whether a tensor made beside x can outlive the call, as none of a transformation's can."""
-    return not is_transformed(x) and private.is_tracing() is not None
+def is_observed(x: Array) -> bool:
+    """Whether anything at all sees what is done with x, and so might repeat it on other values."""
+    return torch.compiler.is_compiling() or not are_plain((x,))
 
 
 def has_derivative(x: Array) -> bool:
     return (x.requires_grad and torch.is_grad_enabled()) or unpack_dual(x).tangent is not None
+
+
+def may_vary(x: Array) -> bool:
+    """Whether a derivative in x may be taken, now or through a recording of this call."""
+    return is_recorded() or _is_wrapper(x) or has_derivative(x)
 
 
 def _is_wrapper(x: Array) -> bool:

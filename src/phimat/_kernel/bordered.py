@@ -1,83 +1,101 @@
-"""The action for a dense A, from operations that can be batched, traced and differentiated."""
+"""The action of dense matrices on vectors, as one operation.
 
-import math
+One exponential, of tA with the vectors as a border, takes 1/(p + 1) of the products of the φⱼ.
+But a matrix that serves several vectors is better off with its φⱼ. And squaring the bordered
+matrix is equation 2.10, which can cancel above `SAFE_INDEX`: there it serves only where its
+result can be looked at, and no derivative is taken.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from phimat._tables.scaling import exponent, ldexp
-from phimat_backends import Array, Backend, Shape
+from phimat_backends import Array, Backend, Composite, Engine, Shape
 
+from .flow import Time
 from .forcing import forcing, monomials
 from .operations import Phi
 from .products import multiply
 from .recover import SAFE_INDEX
 
 _BORDER_UP_TO = 64  # the border's exponential holds binomials, which must stay in range
+_BORDER_IN_PARTS_FROM = 48  # below this order, building it array by array costs what it saves
 _TOLERATED = 8.0  # of a bound on how far the border's rounding errors have been magnified
 
 
-def dense_action(
-    backend: Backend, A: Array, terms: dict[int, Array], t: Array, batch: Shape
-) -> Array:
-    """Σⱼ tʲφⱼ(tA)·terms[j], of shape (times, *batch, n).
+@dataclass(frozen=True)
+class Action(Composite):
+    """(A, W, t) ↦ Σᵢ tʲφⱼ(tA)·W[i], for the rising j = indices[i] and each t as a 1×1 matrix."""
 
-    One exponential, of tA with the vectors as a border, takes 1/(p + 1) of the products of the
-    φⱼ. But squaring it is equation 2.10, which can cancel above `SAFE_INDEX`. There it serves
-    only where its result can be looked at, and no derivative is taken.
-    """
-    xp, n, p = backend.xp, A.shape[-1], max(terms)
-    t = xp.reshape(t, (t.shape[0], *[1] * (len(batch) + 1)))
-    X = t[..., None] * A
-    # If each matrix serves many vectors, its φⱼ are cheaper than an exponential for each.
-    shared = math.prod(batch) > (p + 1) * math.prod(A.shape[:-2])
-    if shared or n == 0 or not 0 < p <= _BORDER_UP_TO:
-        return _by_phis(backend, X, terms, t)
-    if p <= SAFE_INDEX:
-        return _by_border(backend, X, terms, t, batch).u
-    if not backend.on_host(X) or any(backend.is_tracked(x) for x in (X, *terms.values())):
-        return _by_phis(backend, X, terms, t)
+    indices: tuple[int, ...]
 
-    u, exponential, size = _by_border(backend, X, terms, t, batch)
-    growth = xp.max(xp.linalg.vector_norm(exponential, axis=-1), axis=-1, keepdims=True)
-    result = ldexp(backend, xp.max(xp.abs(u), axis=-1, keepdims=True), -size)
-    doubtful = (growth > _TOLERATED) & (growth > _TOLERATED * result)
-    return xp.where(doubtful, _by_phis(backend, X, terms, t), u) if xp.any(doubtful) else u
+    def shape(self, *shapes: Shape) -> Shape:
+        return (1, *shapes[1][1:])
+
+    def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
+        A, W, t = operands
+        xp, X, p = backend.xp, A * t, self.indices[-1]
+
+        def by_phis() -> Array:
+            F = Phi(self.indices).compute(backend, X)
+            return self._sum([backend.matmul(M, W[i, ...]) for i, M in enumerate(F)], t[0, ...])
+
+        if W.shape[-1] > 1 or not 0 < p <= (_BORDER_UP_TO if backend.on_host(X) else SAFE_INDEX):
+            return [by_phis()]
+        border = self._border(backend, X, W, t)
+        (F,) = Phi((0,), "bordered").compute(backend, border.matrix)
+        E, u = border.parts(backend, F)
+        u = u + backend.matmul(E, W[0, ...]) if self.indices[0] == 0 else u
+        if p <= SAFE_INDEX:
+            return [u]
+
+        growth = xp.max(backend.frobenius_norm(E[..., None, :]), axis=-1)
+        result = xp.max(xp.abs(ldexp(backend, u, -border.size)), axis=(-2, -1))
+        doubtful = (growth > _TOLERATED) & (growth > _TOLERATED * result)
+        if not backend.usual_bounds([0], doubtful)[0]:
+            return [u]
+        mask = doubtful[..., None, None]
+        return [backend.when(doubtful, lambda u: xp.where(mask, by_phis(), u), u)]
+
+    def expand(self, backend: Backend, *operands: Array, unshared: bool = False) -> Array:
+        A, W, t = operands
+        time, (n, m) = Time.of(backend, A, t), W.shape[-2:]
+        X, p = A * time.unit, self.indices[-1]
+        if not (unshared and 0 < p <= SAFE_INDEX and m == 1 and n >= _BORDER_IN_PARTS_FROM):
+            products = multiply(backend, time.phis(backend, X, self.indices, "auto"), W)
+            return self._sum([products[i : i + 1, ...] for i in range(len(self.indices))], time.unit)
+        border = self._border(backend, X, W, time.unit)
+        E, u = border.parts(backend, time.phis(backend, border.matrix, (0,), "bordered"))
+        return u + multiply(backend, E, W[:1, ...]) if self.indices[0] == 0 else u
+
+    def _sum(self, products: list[Array], t: Array) -> Array:
+        """Σᵢ tʲ·products[i], by Horner's rule, so that no power of t overflows on its own."""
+        terms, total = dict(zip(self.indices, products, strict=True)), products[-1]
+        for j in range(self.indices[-1] - 1, -1, -1):
+            total = total * t + terms[j] if j in terms else total * t
+        return total
+
+    def _border(self, backend: Engine, X: Array, W: Array, t: Array) -> "_Border":
+        xp, n, p = backend.xp, int(X.shape[-1]), self.indices[-1]
+        terms = {j: W[i, ..., 0] for i, j in enumerate(self.indices)}
+        C, e = forcing(backend, terms, t[0, ..., 0])
+        size = e - n.bit_length()
+        if 0 in terms:
+            # Beside a far larger w[0], C's share of a gradient would underflow. They meet halfway.
+            rise = xp.floor(backend.at_least(exponent(backend, terms[0], -1) - e, 0.0) / 2)
+            C, e = ldexp(backend, C, -rise[..., None]), e + rise
+        J = xp.broadcast_to(backend.constant(X, monomials, p, n), (*C.shape[:-2], p, n + p))
+        M = xp.concat([xp.concat([X[0, ...], C], axis=-1), J], axis=-2)
+        return _Border(M[None, ...], n, e[..., None], size[..., None])
 
 
-def _by_phis(backend: Backend, X: Array, terms: dict[int, Array], t: Array) -> Array:
-    F, p = backend.apply(Phi(tuple(terms)), X[None, ...]), max(terms)
-    products = {j: _times(backend, F[i, ...], v) for i, (j, v) in enumerate(terms.items())}
-    total = products[p]
-    for j in range(p - 1, -1, -1):
-        total = total * t + products[j] if j in products else total * t
-    return total
+class _Border(NamedTuple):
+    matrix: Array  # [[X, C], [0, J]], as a stack of one
+    n: int  # the order of X
+    e: Array  # the exponent that was taken out of C
+    size: Array  # that of the forcing's largest entry
 
-
-class _Bordered(NamedTuple):
-    u: Array  # the action
-    exponential: Array  # of X
-    size: Array  # the exponent of the border's largest entry
-
-
-def _by_border(
-    backend: Backend, X: Array, terms: dict[int, Array], t: Array, batch: Shape
-) -> _Bordered:
-    xp, n, p = backend.xp, X.shape[-1], max(terms)
-    terms = {j: xp.broadcast_to(v, (*batch, n)) for j, v in terms.items()}
-    C, e = forcing(backend, terms, t)
-    size = e - n.bit_length()
-    if 0 in terms:
-        # Beside a far larger w[0], C's share of a gradient would underflow. They meet halfway.
-        rise = xp.floor(backend.at_least(exponent(backend, terms[0], -1) - e, 0.0) / 2)
-        C, e = ldexp(backend, C, -rise[..., None]), e + rise
-    leading = C.shape[:-2]
-    border = backend.constant(X, monomials, p, n)
-    top = xp.concat([xp.broadcast_to(X, (*leading, n, n)), C], axis=-1)
-    M = xp.concat([top, xp.broadcast_to(border, (*leading, p, n + p))], axis=-2)
-    F = backend.apply(Phi((0,), "bordered"), M[None, ...])[0, ..., :n, :]
-    forced = ldexp(backend, F[..., -1], e)
-    u = forced + _times(backend, F[..., :n], terms[0]) if 0 in terms else forced
-    return _Bordered(u, F[..., :n], size)
-
-
-def _times(backend: Backend, F: Array, v: Array) -> Array:
-    return multiply(backend, F, v[..., None])[..., 0]
+    def parts(self, backend: Engine, F: Array) -> tuple[Array, Array]:
+        """From the matrix's exponential, that of X, and the response to the forcing."""
+        return F[..., : self.n, : self.n], ldexp(backend, F[..., : self.n, -1:], self.e)

@@ -12,23 +12,23 @@ _LOG_2 = {
     53: (0.6931471803691238, 1.9082149292705877e-10),
 }
 _LARGEST_EXPONENT = 2.0**20  # beyond that of any zᵏ
-_PLAIN_UP_TO = 12  # repeated squaring loses about k units of roundoff
+PLAIN_UP_TO = 12  # repeated squaring loses about k units of roundoff
 
 
 def normalised(backend: Engine, z: Array) -> Arrays:
     """(ζ, e) with z = ζ·2ᵉ and ½ ≤ |ζ| ≤ 2, for finite z ≠ 0."""
     xp = backend.xp
-    e = xp.floor(xp.log2(xp.abs(backend.detach(z) / 2))) + 1
+    e = xp.floor(xp.log2(xp.abs(z / 2))) + 1
     return ldexp(backend, z, -e), e
 
 
-def exp_over_power(backend: Engine, z: Array, zeta: Array, e: Array, k: int) -> Array:
-    """eᶻ/zᵏ, given `normalised(z)`."""
+def exp_over_power(backend: Engine, z: Array, zeta: Array, e: Array, k: int) -> Arrays:
+    """eᶻ/zᵏ as a significand and an exponent, given `normalised(z)`."""
     high, low = _LOG_2[backend.precision(z)]
-    n = backend.xp.round(backend.real(backend.detach(z)) / math.log(2))
+    n = backend.xp.round(backend.real(z) / math.log(2))
     n = at_most(backend, backend.at_least(n, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
-    power, shift = (zeta**k, 0) if k <= _PLAIN_UP_TO else _long_power(backend, zeta, k)
-    return ldexp(backend, backend.xp.exp(z - n * high - n * low) / power, n - k * e - shift)
+    power, shift = (zeta**k, 0) if k <= PLAIN_UP_TO else _long_power(backend, zeta, k)
+    return backend.xp.exp(z - n * high - n * low) / power, n - k * e - shift
 
 
 class _Long(NamedTuple):
@@ -44,7 +44,7 @@ def _long_power(backend: Engine, zeta: Array, k: int) -> Arrays:
     xp, grid = backend.xp, 2.0 ** (backend.precision(zeta) // 2 - 2)
 
     def split(exact: Array, small: Array, e: Array) -> _Long:
-        x, shift = normalised(backend, backend.detach(exact + small))
+        x, shift = normalised(backend, exact + small)
         head = xp.round(backend.real(x) * grid) / grid
         if backend.is_complex(x):
             head = head + 1j * backend.cast(xp.round(xp.imag(x) * grid) / grid, x.dtype)

@@ -39,7 +39,7 @@ def forcing(backend: Backend, terms: dict[int, Array], t: Array) -> tuple[Array,
         weight, weight_size = weight * t * (2.0**shift / j), weight_size + t_size - shift
 
     e = xp.where(xp.isfinite(largest), largest, xp.zeros_like(largest))
-    e = e + terms[p].shape[-1].bit_length()
+    e = e + int(terms[p].shape[-1]).bit_length()
     most = 2.0 * MAX_EXPONENT[backend.precision(t)] - 4  # only a zero column can reach it
     columns = {
         j: ldexp(backend, c, at_most(backend, sizes[j] - e, most)) for j, c in columns.items()

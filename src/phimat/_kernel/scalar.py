@@ -1,83 +1,163 @@
-"""The scalar function φₖ.
+"""The scalar function φₖ, and its derivatives.
 
 Inside the disc |z| ≤ k the terms of the series fall from the first. Outside it so do those of
 
     φₖ(z) = eᶻ/zᵏ − Σⱼ₌₁..ₖ z⁻ʲ/(k − j)!,
 
-whose two parts cancel only near the zeros of φₖ. Each formula is given a harmless argument
-where the other one applies, so that automatic differentiation meets no NaN.
+whose two parts cancel only near the zeros of φₖ. A derivative takes these same two formulas,
+differentiated term by term, since φₖ′ = φₖ − kφₖ₊₁ cancels for large negative z. Both are
+evaluated everywhere, and what one gives outside its domain is dropped.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import lru_cache, reduce
+from itertools import count
+from operator import add
 
-from phimat._tables.scaling import ldexp
-from phimat_backends import Array, Engine, Operation, Shape
+from phimat._tables.scaling import at_most, ldexp
+from phimat._tables.series import MAX_EXPONENT
+from phimat_backends import Apply, Array, Arrays, Engine, Operation, Shape
 
-from .exp_over_power import exp_over_power, normalised
+from .exp_over_power import PLAIN_UP_TO, exp_over_power, normalised
 
 
 @dataclass(frozen=True)
 class Entrywise(Operation):
-    """φⱼ of each entry, for j in `indices`. It is differentiated line by line."""
+    """The derivatives of order r of the φⱼ, for j in `indices`, of numbers held as 1×1 matrices.
+
+        (z)     ↦  the stack of φⱼ⁽ʳ⁾(z)
+        (z, E)  ↦  the stack of φⱼ⁽ʳ⁾(z)·E
+        (z, G)  ↦  Σⱼ φⱼ⁽ʳ⁾(z)·Gⱼ, if `summed`
+
+    A factor of zero gives zero, so a φⱼ that overflows does not spoil the gradient of another.
+    """
 
     indices: tuple[int, ...]
+    order: int = 0
+    summed: bool = False
+
+    entrywise = True
 
     def shape(self, *shapes: Shape) -> Shape:
-        return (len(self.indices), *shapes[0][1:])
+        return (1 if self.summed else len(self.indices), *shapes[0][1:])
 
     def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
-        xp, z = backend.xp, operands[0][0, ...]
-        x = backend.real(z)
-        rises, falls = backend.detach(z) == math.inf, backend.detach(x) == -math.inf
-        rising = xp.where(rises, x, xp.zeros_like(x))
-        limits = backend.cast(rising * rising, z.dtype)  # Inf or 0, and so is the slope
-        at_limit = rises | falls
-        z = xp.where(at_limit, xp.zeros_like(z), z)
-        if backend.is_complex(z):
-            z = z + (backend.detach(z) - backend.detach(z))  # any other infinity becomes NaN
-        return [xp.where(at_limit, limits, _phi(backend, z, j)) for j in self.indices]
+        values = [_phi(backend, operands[0][0, ...], k, self.order) for k in self.indices]
+        if len(operands) == 1:
+            return values
+        factors = (operands[1][i if self.summed else 0, ...] for i in range(len(values)))
+        terms = [backend.xp.where(c == 0, c, c * x) for c, x in zip(factors, values, strict=True)]
+        return [reduce(add, terms)] if self.summed else terms
+
+    def tangent(self, apply: Apply, i: int, operands: Arrays, direction: Array) -> Array:
+        if i == 1:
+            return apply(self, operands[0], direction)
+        return apply(replace(self, order=self.order + 1), *_with_factor(operands, direction))
+
+    def cotangent(self, apply: Apply, i: int, operands: Arrays, weight: Array) -> Array:
+        if i == 1:
+            return apply(Entrywise(self.indices, self.order, not self.summed), operands[0], weight)
+        return apply(Entrywise(self.indices, self.order + 1, True), *_with_factor(operands, weight))
 
 
-def _phi(backend: Engine, z: Array, k: int) -> Array:
-    xp, u = backend.xp, 2.0 ** -backend.precision(z)
+def _with_factor(operands: Arrays, factor: Array) -> Arrays:
+    return operands[0], operands[1] * factor if len(operands) > 1 else factor
+
+
+def _phi(backend: Engine, z: Array, k: int, order: int) -> Array:
+    xp, is_complex = backend.xp, backend.is_complex(z)
+    if not is_complex and k == 1 and order == 0:
+        return _first(backend, z)
+    if not is_complex and k <= PLAIN_UP_TO:  # real arithmetic finds the limits by itself
+        return _in_two_domains(backend, z, k, order)
+    rises, falls = z == math.inf, backend.real(z) == -math.inf
+    value = _in_two_domains(backend, z + (z - z), k, order)  # any infinity becomes NaN
+    return xp.where(rises, z, xp.where(falls, xp.zeros_like(z), value))
+
+
+def _first(backend: Engine, x: Array) -> Array:
+    """φ₁ of real numbers, (eˣ − 1)/x, which is all that most models ask for."""
+    xp, half = backend.xp, x * 0.5
+    large = x > _log_of_largest(backend, x) - 1
+    m = backend.expm1(xp.where(large, half, x))
+    quotient = m / x
+    return xp.where(x == half, m + 1, xp.where(large, quotient * m, quotient))  # at 0 and ±Inf
+
+
+def _in_two_domains(backend: Engine, z: Array, k: int, order: int) -> Array:
+    """The derivative of this order of φₖ, if z is finite or real."""
+    xp, bits = backend.xp, backend.precision(z)
     if k == 0:
         return xp.exp(z)
-    inside = xp.abs(backend.detach(z)) <= k
-    near, far = xp.where(inside, z, xp.zeros_like(z)), xp.where(inside, xp.full_like(z, -k), z)
+    size, (radius, near, far, rising) = xp.abs(z), _expansions(k, order, bits)
+    if not backend.is_complex(z) and k <= PLAIN_UP_TO:
+        # eᶻ in halves. Beyond the cap the result overflows, and Inf/Inf would be NaN.
+        inverse, x = 1 / z, at_most(backend, z, 2 * _log_of_largest(backend, z) - 1)
+        half = xp.exp(x * 0.5)
+        leading = rising.times(backend, inverse, half / (x**k if k > 1 else x)) * half
+    elif k == 1:  # a library's complex division may square its divisor
+        scale, half = 1 / size, xp.exp(z * 0.5)
+        inverse = xp.conj(z) * scale * scale
+        leading = rising.times(backend, inverse, half * inverse) * half
+    else:
+        zeta, e = normalised(backend, z)
+        inverse = ldexp(backend, 1 / zeta, -e) if backend.is_complex(z) else 1 / z
+        significand, exponent = exp_over_power(backend, z, zeta, e, k)
+        leading = ldexp(backend, rising.times(backend, inverse, significand), exponent)
+    rest = far.times(backend, inverse, reduce(lambda x, _: x * inverse, range(order), inverse))
+    outside = leading + rest if order % 2 else leading - rest
+    return xp.where(size <= radius, near.at(backend, z), outside)
 
-    series = _series(near, [(1, i) for i in range(k + 1, 3 * k + 30)], k, u / 8)
-    significand, exponent = normalised(backend, far)
-    # A library's complex division may square its divisor.
-    inverse = ldexp(backend, 1 / significand, -exponent) if backend.is_complex(z) else 1 / far
-    polynomial = inverse * _series(inverse, [(i, 1) for i in range(k - 1, 0, -1)], 1 / k, u / 8)
-    outside = exp_over_power(backend, far, significand, exponent, k)
-    return xp.where(
-        inside, _over_factorial(series, k), outside - _over_factorial(polynomial, k - 1)
-    )
+
+def _log_of_largest(backend: Engine, x: Array) -> float:
+    return MAX_EXPONENT[backend.precision(x)] * math.log(2)
 
 
-def _series(x: Array, ratios: list[tuple[int, int]], radius: float, negligible: float) -> Array:
-    """1 + r₁x + r₁r₂x² + …, as far as the terms matter for |x| ≤ radius. The r are fractions.
+@dataclass(frozen=True)
+class _Series:
+    """factor·Σᵢ coefficients[i]·(x/unit)ⁱ. With these two taken out, all stay in range."""
 
-    In units of a power of two near the radius, the coefficients stay in range.
+    factor: float
+    unit: float
+    coefficients: tuple[float, ...]
+
+    def at(self, backend: Engine, x: Array) -> Array:
+        total = backend.horner(x if self.unit == 1 else x * (1 / self.unit), self.coefficients)
+        return total if self.factor == 1 else total * self.factor
+
+    def times(self, backend: Engine, x: Array, y: Array) -> Array:
+        if len(self.coefficients) > 1:
+            return y * self.at(backend, x)
+        return y if self.factor == 1 else y * self.factor
+
+
+@lru_cache(maxsize=256)
+def _expansions(k: int, r: int, bits: int) -> tuple[int, _Series, _Series, _Series]:
+    """The disc's radius, and the series `near`, `far` and `rising` for which
+
+    φₖ⁽ʳ⁾(z) = near(z) = rising(1/z)·eᶻ/zᵏ + far(1/z)/(−z)ʳ⁺¹.
     """
-    unit = math.floor(math.log2(radius))
-    up, down = 2 ** max(unit, 0), 2 ** max(-unit, 0)
-    coefficients, numerator, denominator, term = [1.0], 1, 1, 1.0
-    for above, below in ratios:
-        if term <= negligible:
-            break
-        numerator, denominator = numerator * above * up, denominator * below * down
-        coefficients.append(numerator / denominator)
-        term *= above / below * radius
-    x = x if up == down else x * (down / up)
-    total: Array = coefficients.pop()
-    for c in reversed(coefficients):
-        total = total * x + c
-    return total
+    radius, negligible = k + r // 2, 2.0 ** -(bits + 3 + r)  # near(−k) is about 2⁻ʳ⁻¹ of near(0)
 
+    def series(first: Fraction, ratios: Iterable[Fraction], reach: float) -> _Series:
+        """As far as the terms matter for |x| ≤ reach. `ratios` are those of the coefficients."""
+        unit = Fraction(2) ** math.floor(math.log2(reach)) if k > PLAIN_UP_TO else 1
+        coefficients, term = [Fraction(1)], 1.0
+        for ratio in ratios:
+            if (term := term * abs(ratio) * reach) <= negligible:
+                break
+            coefficients.append(coefficients[-1] * ratio * unit)
+        return _Series(float(first), float(unit), tuple(map(float, coefficients)))
 
-def _over_factorial(x: Array, k: int) -> Array:
-    return x * (1 / math.factorial(k)) if k > 1 else x
+    near = (Fraction(i + r, i * (i + r + k)) for i in count(1))
+    far = (Fraction((j + r) * (k - j), j) for j in range(1, k))
+    rising = (Fraction((i - r) * (k + i), i + 1) for i in range(r))
+    return (
+        radius,
+        series(Fraction(math.factorial(r), math.factorial(k + r)), near, radius),
+        series(Fraction(math.factorial(r), math.factorial(k - 1)), far, 1 / radius),
+        series(Fraction(1), rising, 1 / radius),
+    )
