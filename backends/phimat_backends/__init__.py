@@ -18,6 +18,7 @@ from ._interface.norm_estimate import estimate_one_norm
 from ._interface.operation import Composite, Operation, Product
 from ._interface.sparse import Entries, Factors, Ordering
 from ._numpy import NUMPY
+from ._shared import warn
 
 __all__ = [
     "NUMPY",
@@ -38,6 +39,7 @@ __all__ = [
     "configuration",
     "estimate_one_norm",
     "find",
+    "warn",
 ]
 
 _HOST = (int, float, complex, list, tuple, np.generic)

@@ -2,7 +2,7 @@
 
 import numbers
 import operator
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ MAX_INDEX = 1000
 
 _WORKING = ("float32", "float64", "complex64", "complex128")
 _NUMPY_WORKING = frozenset(map(np.dtype, _WORKING))
+_FITS_ANY_DTYPE = 1e38  # NumPy warns when a larger number is cast to single precision
 
 
 class Accepted(NamedTuple):
@@ -75,10 +76,36 @@ def array(name: str, x: Any) -> tuple[Backend, Array, Any]:
     if type(x) is np.ndarray and x.dtype in _NUMPY_WORKING:
         return NUMPY, x, x.dtype
     backend = find(x)
-    if backend and backend is not NUMPY and _is_working(backend, (x := backend.dense(x)).dtype):
+    if backend and _is_working(backend, (x := _dense(name, x, backend)).dtype):
         return backend, x, x.dtype
     backend, (x,), dtype = arrays({name: x})
     return backend, x, dtype
+
+
+def small_call(t: Any, *given: Any) -> list[Array] | None:
+    """NumPy's arrays of one working dtype, and then the number t as a 1×1 matrix in a stack.
+
+    None for any other arguments. Calls in a user's loop are mostly overhead, and come this way.
+    """
+    ready, dtype = [], None
+    for x in given:
+        if type(x) is not np.ndarray or not x.dtype.isnative:
+            if not isinstance(x, np.ndarray) or np.ma.is_masked(x):
+                return None
+            x = NUMPY.dense(x)
+        if dtype is None:
+            dtype = x.dtype
+        elif x.dtype != dtype:
+            return None
+        ready.append(x)
+    if dtype is None or dtype not in _NUMPY_WORKING:
+        return None
+    if not (isinstance(t, (float, int, np.float32)) or (type(t) is complex and dtype.kind == "c")):
+        return None
+    if not abs(t) < _FITS_ANY_DTYPE:
+        return None
+    ready.append(np.array(t, dtype, ndmin=3))
+    return ready
 
 
 def matrices(A: Any) -> tuple[Backend, Array, Any]:
@@ -157,7 +184,7 @@ def indices(k: Any) -> tuple[tuple[int, ...], bool]:
         return (k,), True
     if type(k) is range and 0 <= k.start <= k.stop <= MAX_INDEX:
         return tuple(k), False
-    if isinstance(k, (range, list, tuple)) or getattr(k, "ndim", 0) > 0:
+    if isinstance(k := from_file(k), (range, list, tuple)) or getattr(k, "ndim", 0) > 0:
         return tuple([index("each index in k", j) for j in k]), False
     return (index("k", k, ", or a sequence of them"),), True
 
@@ -165,6 +192,7 @@ def indices(k: Any) -> tuple[tuple[int, ...], bool]:
 def index(name: str, k: Any, alternative: str = "") -> int:
     if type(k) is not int:
         try:
+            k = from_file(k)
             if "bool" in str(getattr(k, "dtype", type(k))) or getattr(k, "ndim", 0) > 0:
                 raise TypeError
             k = operator.index(k)
@@ -176,6 +204,22 @@ def index(name: str, k: Any, alternative: str = "") -> int:
     if not 0 <= k <= MAX_INDEX:
         raise ValueError(f"{name} must be from 0 to {MAX_INDEX}, but is {k}")
     return operator.index(k)
+
+
+def from_file(x: Any) -> Any:
+    """A number or a vector, from the forms in which files hold one; anything else as it is.
+
+    MATLAB's files have only matrices, and the variables of HDF5 and NetCDF must be read first.
+    """
+    if isinstance(x, (int, float, str, range, list, tuple, np.generic)) or x is None:
+        return x
+    if find(x) is None and isinstance(x, Sized):
+        x = np.asanyarray(x)
+    if not isinstance(x, np.ndarray) or as_compiled(x) is not None or np.ma.is_masked(x):
+        return x
+    if x.ndim == 2 and 1 in x.shape:
+        return np.asarray(x).reshape(() if x.size == 1 else -1)[()]
+    return x if x.ndim else x[()]
 
 
 def option(name: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -192,7 +236,8 @@ def dense(name: str, x: Any) -> Array:
     """The plain array, in its own dtype, that x stands for."""
     if as_compiled(x) is not None:
         return x
-    return _dense(name, x, find(x) or NUMPY)
+    backend = find(x)
+    return _dense(name, x if backend else np.asanyarray(x), backend or NUMPY)
 
 
 def _dense(name: str, x: Any, backend: Backend) -> Array:
@@ -229,7 +274,7 @@ def _from_host(name: str, x: Any, backend: Backend) -> tuple[str, Any]:
     if (found := find(leaf)) not in (None, NUMPY):
         raise TypeError(f"{name} is a list of {found and found.name} arrays; stack them into one")
     try:
-        x = x if find(x) else np.asarray(x)
+        x = x if find(x) else np.asanyarray(x)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give all its rows one length") from error
     if foreign and (tensor := as_compiled(x)) is not None:

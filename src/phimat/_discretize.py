@@ -2,11 +2,12 @@
 
 from typing import Any, Literal
 
-from phimat_backends import Arrays
+from phimat_backends import NUMPY, Array, Arrays
 
 from . import _accept
-from ._kernel.operations import Phi
-from ._kernel.products import multiply
+from ._kernel.hold import Hold
+
+_HOLDS = {"zero": Hold(0), "first": Hold(1)}
 
 
 def discretize(A: Any, B: Any, dt: Any, *, hold: Literal["zero", "first"] = "zero") -> Arrays:
@@ -42,6 +43,15 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Literal["zero", "first"] = "zer
            [0.5  ]])
     """
     _accept.option("hold", hold, ("zero", "first"))
+    operation = _HOLDS[hold]
+    if small := _accept.small_call(dt, A, B):
+        M, N, step = small
+        if M.ndim == 2 and 0 < N.ndim < 3 and M.shape == (len(N), len(N)):
+            joined = NUMPY.apply(
+                operation, M[None], N[None, :, None] if N.ndim == 1 else N[None], step
+            )
+            return tuple([x.copy() for x in _parts(joined[0], operation, N.ndim == 1)])
+
     backend, (A, B, dt), dtype = _accept.arrays({"A": A, "B": B, "dt": dt}, weak=("dt",))
     _accept.square("A", A.shape)
     xp, n, column = backend.xp, A.shape[-1], B.ndim == 1
@@ -50,20 +60,26 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Literal["zero", "first"] = "zer
             f"B has shape {tuple(B.shape)} but A has order {n}; give B the shape (..., {n}, m)"
         )
     batch = _accept.batch_shape({"A": A.shape[:-2], "B": B.shape[:-2], "dt": dt.shape})
+    systems = _accept.batch_shape({"A": A.shape[:-2], "dt": dt.shape})
 
     with backend.context(A):
-        B, dt = B[:, None] if column else B, dt[..., None, None]
-        F = backend.apply(Phi((0, 1) if hold == "zero" else (0, 1, 2)), (dt * A)[None, ...])
-        Ad, inputs = F[0, ...], [multiply(backend, F[1, ...], B) * dt]
-        if hold == "first":
-            Bd, B1 = inputs[0], multiply(backend, F[2, ...], B) * dt
-            # φ₁ − φ₂ cancels if every mode dies out in the step; its equal φ₁² − φ₀φ₂ does not.
-            sizes = backend.frobenius_norm(backend.detach(F[:2, ...]))
-            damped = (sizes[0, ...] + sizes[1, ...] < 0.5)[..., None, None]
-            P0, P1 = (xp.where(damped, F[j, ...], xp.zeros_like(Ad)) for j in (0, 1))
-            B0 = multiply(backend, P1, Bd) - multiply(backend, P0, B1)
-            inputs = [xp.where(damped, B0, Bd - B1), B1]
-        if tuple(Ad.shape[:-2]) != batch:
-            Ad = xp.broadcast_to(Ad, (*batch, n, n)) * 1.0  # a copy, which the caller may change
-        results = [Ad, *[M[..., 0] if column else M for M in inputs]]
-        return tuple([backend.cast(M, dtype) for M in results])
+        operands = A, B[:, None] if column else B, dt[..., None, None]
+        if (*[1] * (len(batch) - len(systems)), *systems) == batch:
+            operands = tuple([xp.broadcast_to(x, (1, *batch, *x.shape[-2:])) for x in operands])
+            joined = backend.apply(operation, *operands)
+        else:  # one system has many B
+            joined = operation.expand(
+                backend, *[x[(*[None] * (len(batch) + 3 - x.ndim), ...)] for x in operands]
+            )
+        parts = _parts(backend.only(joined), operation, column)
+        return tuple([backend.cast(backend.compact(M), dtype) for M in parts])
+
+
+def _parts(joined: Array, operation: Hold, column: bool) -> list[Array]:
+    """Views of the matrices that the operation has put side by side."""
+    n, width = joined.shape[-2:]
+    if operation.order == 0:
+        return [joined[..., :n], joined[..., n] if column else joined[..., n:]]
+    middle = (n + width) // 2
+    first, second = (n, n + 1) if column else (slice(n, middle), slice(middle, None))
+    return [joined[..., :n], joined[..., first], joined[..., second]]

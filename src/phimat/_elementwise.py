@@ -43,4 +43,4 @@ def phi_elementwise(z: Any, k: _accept.Index) -> Array:
     if not indices:
         return backend.xp.zeros((0, *z.shape), dtype=dtype, device=backend.device(z))
     result = backend.apply_to_entries(_USUAL.get(indices) or Entrywise(indices), z)
-    return backend.cast(result[0, ...] if lone else result, dtype)
+    return backend.cast(backend.only(result) if lone else result, dtype)

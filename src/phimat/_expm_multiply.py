@@ -7,6 +7,7 @@ import numpy as np
 from phimat_backends import Array, find
 
 from . import _accept, _prepare
+from ._actions.dense import small_action
 from ._phi_multiply import action
 
 _NUM = 50  # np.linspace's default
@@ -52,6 +53,12 @@ def expm_multiply(
            [1.5, 1. ],
            [2. , 1. ]])
     """
+    once = start is None and stop is None and num is None and endpoint is None
+    if small := once and _accept.small_call(1.0, A, B):
+        M, V, one = small
+        if (rows := small_action((0,), M, V.T, one)) is not None:
+            return rows.T
+
     A, columns = _in_double(A), _in_double(_accept.dense("B", B))
     shape: Any = np.shape(A) if isinstance(A, (list, tuple)) else getattr(A, "shape", None)
     if shape is not None and (len(shape) != 2 or shape[0] != shape[1]):
@@ -65,7 +72,6 @@ def expm_multiply(
             f"shapes of matrices A {tuple(shape)} and B {tuple(columns.shape)} are incompatible"
         )
 
-    once = all(x is None for x in (start, stop, num, endpoint))
     t = 1.0 if once else _times(start, stop, num, endpoint)
     if columns.ndim == 1:
         return action(A, {0: B if isinstance(B, (list, tuple)) else columns}, t, None)
@@ -78,6 +84,7 @@ def expm_multiply(
 
 def _times(start: Any, stop: Any, num: Any, endpoint: Any) -> Array:
     """np.linspace, in the library of `start` or `stop`, which may be traced."""
+    start, stop, num = map(_accept.from_file, (start, stop, num))
     if start is None or stop is None:
         raise TypeError("start and stop must both be given, or else none of the times' arguments")
     num, endpoint = _NUM if num is None else num, endpoint is None or bool(endpoint)

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from phimat_backends import NUMPY, Array
 
 from . import _accept
 from ._kernel.gramian.operations import Gramian
 
 _GRAMIAN = Gramian()
-_FITS_ANY_DTYPE = 1e38  # NumPy warns when a larger number is cast to single precision
 
 
 def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
@@ -48,11 +45,10 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
     array([[9. , 4.5],
            [4.5, 3. ]])
     """
-    if type(A) is type(Q) is np.ndarray and isinstance(t, float) and A.ndim == 2:
-        # A filter makes this small call at every step, and it is mostly overhead.
-        _, M, dtype = _accept.matrices(A)
-        if M is A and A.dtype == Q.dtype and A.shape == Q.shape and abs(t) < _FITS_ANY_DTYPE:
-            return NUMPY.apply(_GRAMIAN, A[None], Q[None], np.array(t, dtype, ndmin=3))[0]
+    if small := _accept.small_call(t, A, Q):
+        M, R, time = small
+        if M.ndim == 2 and M.shape == R.shape == R.shape[::-1] and type(t) is not complex:
+            return NUMPY.apply(_GRAMIAN, M[None], R[None], time)[0]
 
     backend, (A, Q, times), dtype = _accept.arrays({"A": A, "Q": Q, "t": t}, weak=("t",))
     shape = A.shape
@@ -76,4 +72,4 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
             for x in (A, Q, times[..., None, None])
         )
         operands = A, Q, times
-    return backend.cast(backend.apply(_GRAMIAN, *operands)[0, ...], dtype)
+    return backend.cast(backend.only(backend.apply(_GRAMIAN, *operands)), dtype)

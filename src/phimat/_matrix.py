@@ -55,7 +55,7 @@ def phi(A: Any, k: _accept.Index, *, method: Literal["auto", "pade"] = "auto") -
     backend, A, dtype = _accept.matrices(A)
     operation = (method == "auto" and _USUAL.get(indices)) or Phi(indices, method)
     result = backend.apply(operation, A[None, ...])
-    return backend.cast(result[0, ...] if lone else result, dtype)
+    return backend.cast(backend.only(result) if lone else result, dtype)
 
 
 def expm(A: Any) -> Array:

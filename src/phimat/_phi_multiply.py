@@ -1,14 +1,15 @@
 """Linear combinations of φ-functions acting on vectors: the arguments, and which way to go."""
 
 import numbers
+from collections.abc import Mapping, Set, Sized
 from typing import Any
 
-from phimat_backends import Array, Shape
+import numpy as np
+
+from phimat_backends import Array, Shape, find, warn
 
 from . import _accept, _prepare
-from ._actions.dense import concrete_action
-from ._actions.report import warn
-from ._kernel.bordered import dense_action
+from ._actions import dense
 
 _FEW = 12  # more forcing terms than this are rarely meant
 
@@ -63,16 +64,22 @@ def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> A
     >>> phi_multiply(lambda v: A @ v, [u0, b], 2.0)
     array([1., 6.])
     """
-    _check_tolerance(tol)
+    if tol is not None:
+        _check_tolerance(tol := _accept.from_file(tol))
     given, is_column = _vectors(w, _order(A))
-    u = action(A, given, t, tol)
+    u = action(A, given, t if type(t) is float else _accept.from_file(t), tol)
     return u[..., None] if is_column else u
 
 
 def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
     """`phi_multiply`, for the w[j] that are given."""
+    if type(A) is not np.ndarray:
+        A = _prepare.unwrapped(A)
+    small = _accept.small_call(t, A, *given.values())
+    if small and (u := dense.small_action(tuple(given), *small)) is not None:
+        return u
+
     named = {**{f"w[{j}]": v for j, v in given.items()}, "t": t}
-    A = _prepare.unwrapped(A)
     if is_operator := _prepare.is_operator(A):
         act, shape, (backend, (*vectors, t), dtype) = _prepare.accept(A, named)
     else:
@@ -81,35 +88,37 @@ def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
 
     terms = dict(zip(given, vectors, strict=True))
     batch = _batch_shape(shape, terms, t)
-    times = t if t.ndim else t[None]
-    size = (times.shape[0], *batch, shape[-1])
+    size = (*t.shape, *batch, shape[-1])
     with backend.context(t):
-        if not terms or (0 in size and is_operator):
+        if not terms or (is_operator and 0 in size):
             u = backend.xp.zeros(size, dtype=t.dtype, device=backend.device(t))
         elif is_operator:
-            u = act(terms, times, batch, tol)
-        elif A.ndim > 2 or 0 in size or _prepare.is_tracked(backend, A, *vectors, t):
-            u = dense_action(backend, A, terms, times, batch)
+            u = act(terms, t, batch, tol) if t.ndim else act(terms, t[None], batch, tol)[0, ...]
         else:
-            u = concrete_action(backend, A, terms, times, batch)
-        return backend.cast(u if t.ndim else u[0, ...], dtype)
+            u = dense.action(backend, A, terms, t, batch)
+        return backend.cast(u, dtype)
 
 
 def _order(A: Any) -> int | None:
     """n, unless A is a plain function."""
-    shape = getattr(A, "shape", None)
-    if shape is None and isinstance(A, (list, tuple)):
-        return len(A[0]) if A and hasattr(A[0], "__len__") else None
-    return shape[-1] if shape else None
+    if find(A) is None and not hasattr(A, "shape"):
+        is_nested = isinstance(A, Sized) and not callable(A) and len(A) > 0
+        return len(A[0]) if is_nested and isinstance(A[0], Sized) else None
+    return A.shape[-1] if len(A.shape) else None
 
 
 def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
     """The w[j] that are given, by j, and whether they came as (n, 1) columns."""
+    if type(w) is np.ndarray and w.ndim == 1:
+        return {0: w}, False
     if isinstance(w, (list, tuple)):
-        entries = [w] if w and all(isinstance(x, numbers.Number) for x in w) else w
-    elif getattr(w, "ndim", 0) > 0:
-        is_sparse = _prepare.is_operator(w)
-        w = _accept.dense("w", w)
+        is_flat = (
+            w and not hasattr(w[0], "__len__") and all(isinstance(x, numbers.Number) for x in w)
+        )
+        entries = [w] if is_flat else w
+    elif getattr(w, "ndim", isinstance(w, Sized) and not isinstance(w, (str, Mapping, Set))) > 0:
+        is_sparse = type(w) is not np.ndarray and _prepare.is_operator(w)
+        w = w if type(w) is np.ndarray else _accept.dense("w", w)
         entries = [w] if w.ndim == 1 or _is_column(w, n) else [w[j, ...] for j in range(w.shape[0])]
         if len(entries) > 1 and w.ndim == 2 and (is_sparse or w.shape[0] == w.shape[1] > _FEW):
             _warn_of_rows(w.shape)
@@ -121,15 +130,18 @@ def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
             f"{_accept.MAX_INDEX}, or for the columns of a matrix call expm_multiply(t * A, w)"
         )
     given = {j: v for j, v in enumerate(entries) if v is not None}
-    if given and all(_is_column(v, n) for v in given.values()):
-        return {j: _accept.dense(f"w[{j}]", v)[:, 0] for j, v in given.items()}, True
-    return given, False
+    for v in given.values():
+        if not _is_column(v, n):
+            return given, False
+    return {j: _accept.dense(f"w[{j}]", v)[:, 0] for j, v in given.items()}, bool(given)
 
 
 def _is_column(v: Any, n: int | None) -> bool:
     """Whether v is (n, 1), and cannot be meant as several vectors of length 1."""
-    shape = tuple(getattr(v, "shape", ()))
-    return shape[1:] == (1,) and (shape[0] > _FEW if n is None else shape[0] == n > 1)
+    shape: Any = getattr(v, "shape", ())
+    return (
+        len(shape) == 2 and shape[1] == 1 and (shape[0] > _FEW if n is None else shape[0] == n > 1)
+    )
 
 
 def _warn_of_rows(shape: Shape) -> None:
@@ -157,7 +169,7 @@ def _batch_shape(shape: Shape, terms: dict[int, Array], t: Array) -> Shape:
 
 
 def _check_tolerance(tol: Any) -> None:
-    if tol is not None and (isinstance(tol, bool) or not isinstance(tol, numbers.Real)):
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real):
         raise TypeError(f"tol is {tol!r}; pass a number such as 1e-10, or None")
-    if tol is not None and not 0 < float(tol) < 1:
+    if not 0 < float(tol) < 1:
         raise ValueError(f"tol is {tol!r}; pass a number between 0 and 1, or None")

@@ -47,7 +47,7 @@ def phi_frechet(A: Any, E: Any, k: _accept.Index) -> Array:
         )
     shape = (1, *_accept.batch_shape({"A": A.shape[:-2], "E": E.shape[:-2]}), *A.shape[-2:])
     result = backend.apply(Phi(indices), *(backend.xp.broadcast_to(x, shape) for x in (A, E)))
-    return backend.cast(result[0, ...] if lone else result, dtype)
+    return backend.cast(backend.only(result) if lone else result, dtype)
 
 
 def phi_cond(A: Any, k: _accept.Index) -> Array:

@@ -38,6 +38,10 @@ class Runner(Engine):
         """The member of a stack of one."""
         return stack[0, ...]
 
+    def compact(self, x: Array) -> Array:
+        """A slice as an array of its own, in the order of its rows."""
+        return self.xp.asarray(x, copy=True)
+
     def walk(self, operation: Operation, operands: Arrays) -> Array:
         """Compute an operation over the batch in the way that suits the device."""
         return self.xp.stack(operation.compute(self, *operands))

@@ -11,9 +11,10 @@ from phimat_backends._interface.operation import Composite, Operation
 
 from . import private, rules, tracking
 from .arrays import PlainTorchBackend
+from .loops import TorchLoops
 
 
-class TorchBackend(PlainTorchBackend):
+class TorchBackend(TorchLoops, PlainTorchBackend):
     """For any tensor that a user may pass."""
 
     def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
@@ -41,6 +42,9 @@ class TorchBackend(PlainTorchBackend):
 
     def only(self, stack: Array) -> Array:
         return stack.squeeze(0)
+
+    def compact(self, x: Array) -> Array:
+        return x.contiguous()
 
     def is_tracked(self, x: Array) -> bool:
         return tracking.is_transformed(x) or tracking.has_derivative(x)

@@ -1,5 +1,6 @@
 """Every private name of PyTorch that the adapter uses, and what it does without each."""
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import reduce
 from typing import Any
@@ -59,6 +60,47 @@ def is_watched() -> bool:
 def is_in_func() -> bool | None:
     """Whether torch.func is at work in this thread; None if PyTorch will not say."""
     return None if _transforms_active is None else _transforms_active()
+
+
+_functorch = _find("_C._functorch")
+_NEEDED = (
+    "peek_interpreter_stack pop_dynamic_layer_stack push_dynamic_layer_stack TransformType "
+    "_unwrap_batched _add_batch_dim is_functionaltensor maybe_get_level "
+    "_unwrap_functional_tensor _wrap_functional_tensor"
+)
+_CAN_PEEL = all(hasattr(_functorch, name) for name in _NEEDED.split()) and hasattr(torch, "_sync")
+
+
+def below_layer(function: Callable[[Any, Any], Any], tensors: Sequence[Any]) -> Any:
+    """The result from outside torch.func's innermost layer; None unless that only wraps tensors.
+
+    `function` takes the bare tensors and their mapped axes, and returns a tensor and its own.
+    An autograd.Function takes ten times as long to leave vmap, and cannot leave functionalize.
+    """
+    if not _CAN_PEEL or (top := _functorch.peek_interpreter_stack()) is None:
+        return None
+    kind, level = top.key(), top.level()
+    if kind == _functorch.TransformType.Vmap:
+        tensors, axes = zip(*[_functorch._unwrap_batched(x, level) for x in tensors], strict=True)
+    elif kind == _functorch.TransformType.Functionalize:
+        tensors, axes = [_without_functional(x, level) for x in tensors], (None,) * len(tensors)
+    else:
+        return None
+    layer = _functorch.pop_dynamic_layer_stack()
+    try:
+        result, axis = function(tensors, axes)
+    finally:
+        _functorch.push_dynamic_layer_stack(layer)
+    if kind == _functorch.TransformType.Functionalize:
+        return _functorch._wrap_functional_tensor(result, level)
+    return result if axis is None else _functorch._add_batch_dim(result, axis, level)
+
+
+def _without_functional(x: torch.Tensor, level: int) -> torch.Tensor:
+    if not _functorch.is_functionaltensor(x) or _functorch.maybe_get_level(x) != level:
+        return x
+    torch._sync(x)
+    return _functorch._unwrap_functional_tensor(x, True)
 
 
 def is_in_make_fx() -> bool:

@@ -5,6 +5,7 @@ compilation and meta tensors. The outer one is an autograd.Function with the rul
 modes of differentiation and for vmap, which a library operator alone gets silently wrong.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -66,7 +67,14 @@ def apply(operation: Operation, *operands: Array) -> Array:
 def apply_traced(operation: Operation, *operands: Array) -> Array:
     if torch.jit.is_tracing():  # which can save an operator, but not a Function
         return _operator(operation, *operands)
-    return Rules.apply(operation, *operands)
+    result = private.below_layer(partial(_mapped, operation), operands)
+    return Rules.apply(operation, *operands) if result is None else result
+
+
+def _mapped(operation: Operation, operands: Arrays, axes: Arrays) -> tuple[Array, int | None]:
+    if all(axis is None for axis in axes):
+        return apply(operation, *operands), None
+    return apply_mapped(apply, torch, operation, operands, axes)
 
 
 def _operator(operation: Operation, *operands: Array) -> Array:

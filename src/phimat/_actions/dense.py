@@ -1,30 +1,86 @@
-"""The action of one dense matrix whose values can be read, and so can choose the route."""
+"""The action of dense matrices: by their exponentials, or for one large matrix by a route."""
+
+import math
+from functools import cache, lru_cache
 
 import numpy as np
 
-from phimat._kernel.bordered import dense_action
-from phimat_backends import Array, Backend, Shape
+from phimat._kernel.bordered import Action
+from phimat_backends import NUMPY, Array, Backend, Shape
 
 from . import costs
 
 _WORTH_PLANNING = 1e-3  # in nominal seconds; below it, choosing would cost as much as it saves
+_FEW = 16  # vectors, up to which they are columns of one recorded call
+
+_operation = lru_cache(maxsize=64)(Action)  # making one would take a tenth of the smallest call
 
 
-def concrete_action(
-    backend: Backend, A: Array, terms: dict[int, Array], t: Array, batch: Shape
-) -> Array:
-    """As `dense_action`, which serves unless there are many times, or A is large and mild."""
-    if t.shape[0] * costs.exponential(A.shape[0], 1) > _WORTH_PLANNING:
+def small_action(indices: tuple[int, ...], A: Array, *rest: Array) -> Array | None:
+    """The action for the arguments of a `small_call`; None if they need more thought."""
+    *vectors, t = rest
+    if not vectors or A.ndim != 2:
+        return None
+    n, shape = len(A), vectors[0].shape
+    for v in vectors:
+        if v.shape != shape:
+            return None
+    if A.shape[1] != n or _is_worth_planning(n, 1):
+        return None
+    W = np.array(vectors) if len(vectors) > 1 else vectors[0][None]
+    if shape == (n,):
+        u = NUMPY.apply(_operation(indices), A[None], W[..., None], t)[0, :, 0]
+    elif shape[1:] == (n,) and max(shape[0], indices[-1]) <= _FEW:
+        u = NUMPY.apply(_operation(indices), A[None], W.mT, t)[0].T.copy()
+    else:
+        return None
+    return None if 0 in np.isfinite(u).tobytes() else u  # quicker than `all`
+
+
+def action(backend: Backend, A: Array, terms: dict[int, Array], t: Array, batch: Shape) -> Array:
+    """Σⱼ tʲφⱼ(tA)·terms[j], of shape (*t.shape, *batch, n)."""
+    xp, arrays = backend.xp, (A, *terms.values(), t)
+    # Constants may show only in arithmetic that they are traced.
+    if any(backend.is_observed(x) or backend.is_tracked(x) for x in (*arrays, t * 1.0)):
+        return _by_exponentials(backend, A, terms, t, batch, few=False)
+    few = math.prod(batch) <= (max(terms) + 1) * math.prod(A.shape[:-2])
+    if A.ndim > 2 or 0 in (*t.shape, *batch, *A.shape):
+        return _by_exponentials(backend, A, terms, t, batch, few)
+
+    if _is_worth_planning(A.shape[0], math.prod(t.shape)):
         from .deliver import by_routes  # slow to import, which small work need not pay
 
-        if (u := by_routes(backend, A, terms, t, batch)) is not None:
-            return u
-    u = dense_action(backend, A, terms, t, batch)
-    xp = backend.xp
+        if (u := by_routes(backend, A, terms, t if t.ndim else t[None], batch)) is not None:
+            return u if t.ndim else u[0, ...]
+    u = _by_exponentials(backend, A, terms, t, batch, few)
     if not backend.on_cpu(u) or xp.all(xp.isfinite(u)) or not xp.all(xp.isfinite(A)):
         return u
     # A mode that overflows spoils the product, even if w cannot reach it.
-    return dense_action(backend, A * _reached(backend, A, terms), terms, t, batch)
+    return _by_exponentials(backend, A * _reached(backend, A, terms), terms, t, batch, few)
+
+
+@cache
+def _exponential_cost(n: int) -> float:
+    return costs.exponential(n, 1)
+
+
+def _is_worth_planning(n: int, times: int) -> bool:
+    return times * _exponential_cost(n) > _WORTH_PLANNING
+
+
+def _by_exponentials(
+    backend: Backend, A: Array, terms: dict[int, Array], t: Array, batch: Shape, few: bool
+) -> Array:
+    """If a matrix serves `few` vectors, each of them may have an exponential of its own."""
+    xp, n, operation = backend.xp, A.shape[-1], Action(tuple(terms))
+    whole = (*t.shape, *batch)
+    W = xp.stack([xp.broadcast_to(v, (*batch, n)) for v in terms.values()])[..., None]
+    W = W[:, None, ...] if t.ndim else W
+    A, t = A[(*[None] * (W.ndim - A.ndim), ...)], t[(None, ..., *[None] * (len(batch) + 2))]
+    if few or tuple(A.shape[A.ndim - 2 - len(batch) : -2]) == batch:
+        operands = (xp.broadcast_to(x, (x.shape[0], *whole, *x.shape[-2:])) for x in (A, W, t))
+        return backend.apply(operation, *operands)[0, ..., 0]
+    return operation.expand(backend, A, W, t)[0, ..., 0]
 
 
 def _reached(backend: Backend, A: Array, terms: dict[int, Array]) -> Array:

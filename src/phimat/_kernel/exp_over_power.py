@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from phimat._tables.scaling import at_most, ldexp
+from phimat._tables.scaling import ldexp
 from phimat_backends import Array, Arrays, Engine
 
 # log 2 in two parts, the first so short that its multiples are exact (Cody and Waite).
@@ -26,7 +26,7 @@ def exp_over_power(backend: Engine, z: Array, zeta: Array, e: Array, k: int) -> 
     """eᶻ/zᵏ as a significand and an exponent, given `normalised(z)`."""
     high, low = _LOG_2[backend.precision(z)]
     n = backend.xp.round(backend.real(z) / math.log(2))
-    n = at_most(backend, backend.at_least(n, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
+    n = backend.at_most(backend.at_least(n, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
     power, shift = (zeta**k, 0) if k <= PLAIN_UP_TO else _long_power(backend, zeta, k)
     return backend.xp.exp(z - n * high - n * low) / power, n - k * e - shift
 

@@ -27,7 +27,8 @@ class Time(NamedTuple):
         # Before anything can have settled, as at t = 0, the chain rule is right.
         xp, now = backend.xp, backend.detach(t)
         long = backend.frobenius_norm(backend.detach(A) * now)[..., None, None] > 1
-        return Time(xp.where(long, now, t), 1 + (t - now) / xp.where(long, now, xp.inf))
+        pace = 1 + (xp.where(long, t, now) - now) / xp.where(long, now, xp.ones_like(now))
+        return Time(xp.where(long, now, t), pace)
 
     def phis(self, backend: Backend, X: Array, indices: tuple[int, ...], method: str) -> Array:
         """The stack of paceʲ·φⱼ(pace·X), for X = unit·A as a stack of one."""

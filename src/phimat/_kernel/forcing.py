@@ -7,7 +7,7 @@ Al-Mohy and Higham, SIAM J. Sci. Comput. 33 (2011), Theorem 2.1.
 
 import math
 
-from phimat._tables.scaling import at_most, exponent, ldexp
+from phimat._tables.scaling import exponent, ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Backend
 
@@ -42,7 +42,7 @@ def forcing(backend: Backend, terms: dict[int, Array], t: Array) -> tuple[Array,
     e = e + int(terms[p].shape[-1]).bit_length()
     most = 2.0 * MAX_EXPONENT[backend.precision(t)] - 4  # only a zero column can reach it
     columns = {
-        j: ldexp(backend, c, at_most(backend, sizes[j] - e, most)) for j, c in columns.items()
+        j: ldexp(backend, c, backend.at_most(sizes[j] - e, most)) for j, c in columns.items()
     }
     zero = xp.zeros_like(columns[p])
     return xp.stack([columns.get(j, zero) for j in range(p, 0, -1)], axis=-1), e

@@ -29,15 +29,13 @@ class Hold(Composite):
         return [backend.xp.concat([F[0], *inputs], axis=-1)]
 
     def expand(self, backend: Backend, *operands: Array, unshared: bool = False) -> Array:
-        return backend.xp.concat(self.matrices(backend, *operands), axis=-1)
-
-    def matrices(self, backend: Backend, A: Array, B: Array, dt: Array) -> list[Array]:
-        """The parts of `expand`'s result, each as a stack of one."""
+        A, B, dt = operands
         xp, time = backend.xp, Time.of(backend, A, dt)
         stack = time.phis(backend, A * time.unit, tuple(range(self.order + 2)), "auto")
         F = [M[None, ...] for M in xp.unstack(stack)]
         inputs = _inputs(backend, partial(multiply, backend), F, B, time)
-        return [xp.broadcast_to(F[0], (*inputs[0].shape[:-1], A.shape[-1])), *inputs]
+        Ad = xp.broadcast_to(F[0], (*inputs[0].shape[:-1], A.shape[-1]))
+        return xp.concat([Ad, *inputs], axis=-1)
 
 
 def _inputs(

@@ -17,7 +17,7 @@ from functools import lru_cache, reduce
 from itertools import count
 from operator import add
 
-from phimat._tables.scaling import at_most, ldexp
+from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Apply, Array, Arrays, Engine, Operation, Shape
 
@@ -95,7 +95,7 @@ def _in_two_domains(backend: Engine, z: Array, k: int, order: int) -> Array:
     size, (radius, near, far, rising) = xp.abs(z), _expansions(k, order, bits)
     if not backend.is_complex(z) and k <= PLAIN_UP_TO:
         # eᶻ in halves. Beyond the cap the result overflows, and Inf/Inf would be NaN.
-        inverse, x = 1 / z, at_most(backend, z, 2 * _log_of_largest(backend, z) - 1)
+        inverse, x = 1 / z, backend.at_most(z, 2 * _log_of_largest(backend, z) - 1)
         half = xp.exp(x * 0.5)
         leading = rising.times(backend, inverse, half / (x**k if k > 1 else x)) * half
     elif k == 1:  # a library's complex division may square its divisor
