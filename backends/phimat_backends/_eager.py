@@ -1,7 +1,7 @@
 """What the libraries with mutable arrays share: updates in place, and cache-sized chunks."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -21,7 +21,9 @@ class EagerBackend(Backend):
     def bounds(self, *arrays: Array) -> list[float]:
         if self.on_host(arrays[0]):
             return [float(x.max() if x.ndim else x) for x in arrays]
-        return self.read(self.xp.stack([self.cast(x.max(), arrays[0].dtype) for x in arrays]))
+        alike = len({x.shape for x in arrays}) == 1
+        stack = self.xp.stack(arrays if alike else [x.max() for x in arrays])  # which promotes
+        return self.read(self.xp.max(stack.reshape(len(arrays), -1), axis=1) if alike else stack)
 
     def read(self, x: Array) -> list[float]:
         return x.tolist()
@@ -50,11 +52,13 @@ class EagerBackend(Backend):
 
     def walk(self, operation: Operation, operands: Arrays) -> Array:
         first = operands[0]
-        result = self.empty(operation.shape(*[x.shape for x in operands]), first)
+        shape, count = operation.shape(*[x.shape for x in operands]), math.prod(first.shape[1:-2])
+        if first.ndim <= 4 and not self.on_host(first):  # one launch, and no view is returned
+            return self.contiguous(self.xp.stack(self._members(operation, operands)))
+        result = self.empty(shape, first)
         if first.ndim == 3:
             self._fill(result, operation, operands)
             return result
-        count = math.prod(first.shape[1:-2])
         out, *flat = (x.reshape(x.shape[0], count, *x.shape[-2:]) for x in (result, *operands))
         size = count
         if self.on_host(first):
@@ -65,9 +69,12 @@ class EagerBackend(Backend):
             self._fill(out[:, chunk], operation, tuple(x[:, chunk] for x in flat))
         return result
 
-    def _fill(self, out: Array, operation: Operation, operands: Arrays) -> None:
+    def _members(self, operation: Operation, operands: Sequence[Array]) -> Sequence[Array]:
         # One memory order gives one order of summation, and so the same bits for any strides.
-        for i, member in enumerate(operation.compute(self, *map(self.contiguous, operands))):
+        return operation.compute(self, *map(self.contiguous, operands))
+
+    def _fill(self, out: Array, operation: Operation, operands: Arrays) -> None:
+        for i, member in enumerate(self._members(operation, operands)):
             out[i] = member
 
     def when(self, needed: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:

@@ -139,8 +139,8 @@ class Arithmetic:
         """A diagonal of each matrix. It may be a view."""
         return self.xp.linalg.diagonal(X, offset=offset)
 
-    def trace(self, X: Array) -> Array:
-        return self.row_sums(self.diagonal(X))
+    def diagonal_mean(self, X: Array) -> Array:
+        return self.row_sums(self.diagonal(X)) / X.shape[-1]
 
     def set_diagonal(self, X: Array, values: Array, offset: int = 0) -> Array:
         """X with its diagonal −1, 0 or 1 replaced. X may be overwritten."""
@@ -157,6 +157,10 @@ class Arithmetic:
 
     def row_sums(self, X: Array) -> Array:
         return self.xp.sum(X, axis=-1)
+
+    def sum_of_sizes(self, X: Array) -> Array:
+        """Σ|xᵢⱼ| for each matrix."""
+        return self.row_sums(self.row_sums(self.xp.abs(X)))
 
     def one_norm(self, X: Array) -> Array:
         return self.xp.max(self.xp.sum(self.xp.abs(X), axis=-2), axis=-1)

@@ -29,22 +29,25 @@ class Engine(Arithmetic):
     def bounds(self, *arrays: Array) -> list[float]:
         """The largest entry of each real array, in one host read; infinite under a tracer.
 
-        The first array may hold anything, and a NaN there gives NaN. Up to three more follow,
-        of whole numbers from 0 to 255: the standard reads only scalars, so all share one.
+        The first array may hold anything, and a NaN there gives NaN. Up to four more follow,
+        of whole numbers from 0 to 63: the standard reads only scalars, so all share one.
         """
         xp = self.xp
         first, *rest = (xp.max(self.cast(x, arrays[0].dtype)) for x in arrays)
-        z = complex(first + 1j * sum(x * 256**i for i, x in enumerate(rest)))
-        return [z.real, *(z.imag // 256**i % 256 for i in range(len(rest)))]
+        z = complex(first + 1j * sum(x * 64**i for i, x in enumerate(rest)))
+        return [z.real, *(z.imag // 64**i % 64 for i in range(len(rest)))]
 
     def repeat(self, step: Step, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         """Run `state = step(level, state, fixed)` for level = count, …, 1, for each member.
 
         `counts` has the batch's shape, which leads every array's. `most` is from `bounds`.
         """
+        if counts.ndim and most:
+            levels = self.xp.arange(int(most), dtype=counts.dtype, device=self.device(counts))
+            busy = counts[..., None] > levels
         for level in range(int(most), 0, -1):
             new = step(level, state, fixed)
-            state = self.merge(counts >= level, new, state) if counts.ndim else new
+            state = self.merge(busy[..., level - 1], new, state) if counts.ndim else new
         return state
 
     # Tuning
@@ -52,6 +55,10 @@ class Engine(Arithmetic):
     def on_host(self, x: Array) -> bool:
         """Whether reading x costs no synchronisation."""
         return False
+
+    def may_skip(self, x: Array) -> bool:
+        """Whether `when` can save work on arrays like x, so that a cheap test pays."""
+        return self.on_host(x)
 
     def usual_bounds(self, usual: Sequence[float], *arrays: Array) -> list[float]:
         """`bounds`, for arrays that seldom exceed `usual`; the later ones less seldom.
@@ -66,9 +73,11 @@ class Engine(Arithmetic):
 
     def merge(self, mask: Array, new: Tree, old: Tree) -> Tree:
         """`new` for the members of the batch that `mask` picks, `old` for the rest."""
-        return each(
-            lambda x, y: self.xp.where(mask[(..., *[None] * (x.ndim - mask.ndim))], x, y), new, old
-        )
+
+        def merged(x: Array, y: Array) -> Array:
+            return x if x is y else self.xp.where(mask[(..., *[None] * (x.ndim - mask.ndim))], x, y)
+
+        return each(merged, new, old)
 
     def unfold(self, step: Callable[[Any, Array], Array], start: Array, indices: range) -> Array:
         """The matrices xⱼ = step(j, the one before), stacked by rising j on axis −3.

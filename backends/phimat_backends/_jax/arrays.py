@@ -61,6 +61,9 @@ class JaxBackend(JaxLoops, JaxSparse, Backend):
     def read(self, x: Array) -> list[float]:
         return x.tolist()
 
+    def may_skip(self, x: Array) -> bool:
+        return True
+
     def when(self, needed: Array, function: Callable[[Array], Array], x: Array) -> Array:
         return lax.cond(jnp.any(needed), function, lambda x: x, x)
 

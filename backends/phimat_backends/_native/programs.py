@@ -34,6 +34,8 @@ def prepare(variant: str | None, operation: Operation, dtype: Any, *shapes: Shap
     if not variant:
         settings.warn_if_missing()
         return None
+    if len(shape) > settings.machine.MOST_AXES:  # under JAX, a refusal as it runs comes too late
+        return None
     dtype = np.dtype(dtype.char)  # without the byte order or metadata that a file's reader gave it
     real_bytes = np.finfo(dtype).bits // 8
     lanes = _lanes(order, members, real_bytes, settings.machine.VARIANTS[variant] // real_bytes)

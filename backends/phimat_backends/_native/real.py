@@ -58,7 +58,7 @@ class Real(View):
             return self * (1 / other)  # exact, and faster
         return _divide(self, other)
 
-    def __pow__(self, exponent: float) -> "Real":
+    def __pow__(self, exponent: "float | Real") -> "Real":
         """A whole power, by squaring; or any other of a positive number, to most of its digits."""
         if isinstance(exponent, int):
             return whole_power(self, exponent)

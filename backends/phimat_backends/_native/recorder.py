@@ -159,6 +159,9 @@ class Recorder(Engine):
                 self.tape.emit("ADD", z.diagonal(0), z.diagonal(0), x)
         return X
 
+    def sum_of_sizes(self, X: Array) -> Array:
+        return xp.sum(abs(X), axis=(-2, -1))
+
     def frobenius_norm(self, X: Array) -> Array:
         first, *second = (xp.sum(x * x, axis=(-2, -1)) for x in parts(X))
         return xp.sqrt(sum(second, first))

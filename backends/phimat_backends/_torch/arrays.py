@@ -90,7 +90,12 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
     def matmul(self, X: Array, Y: Array, out: Array = None) -> Array:
         return (torch.bmm if X.ndim == 3 == Y.ndim else torch.matmul)(X, Y, out=out)
 
-    # addmm and baddbmm would save a pass, but they round more: each term is added to the sum.
+    def add_product(self, Z: Array, X: Array, Y: Array) -> Array:
+        # On the CPU the fused forms round more: they add each term to Z, and not the finished sum.
+        fits = Z.ndim == 3 and Z.shape == X.shape == Y.shape and Z.dtype == X.dtype
+        if self.on_host(Z) or not fits or Z.data_ptr() in (X.data_ptr(), Y.data_ptr()):
+            return super().add_product(Z, X, Y)
+        return Z.baddbmm_(X, Y)
 
     def solve(self, X: Array, Y: Array) -> Array:
         if X.is_cpu and X.ndim > 2 and X.shape[-1] > _BATCHED_SOLVE_UP_TO:
@@ -132,6 +137,12 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
 
     def count_below(self, rising: Array, x: Array) -> Array:
         return torch.bucketize(x, rising)
+
+    def diagonal_mean(self, X: Array) -> Array:
+        return self.diagonal(X).mean(-1)
+
+    def sum_of_sizes(self, X: Array) -> Array:
+        return torch.linalg.vector_norm(X, 1, dim=(-2, -1))
 
     def one_norm(self, X: Array) -> Array:
         return X.abs().sum(-2).amax(-1)

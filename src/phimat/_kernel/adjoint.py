@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phimat._tables.scaling import exponent, ldexp
+from phimat._tables.scaling import ldexp, to_unit_size
 from phimat._tables.series import lift
 from phimat_backends import Array, Engine
 
@@ -73,8 +73,7 @@ def _in_one_pass(
     Hⱼ = Hⱼ₋₁X + 2⁻ʲˢGⱼ, turns that into Lₚ(X, Hₚ) + Σⱼ₌₁..ₚ φⱼHⱼ₋₁.
     """
     xp, bits = backend.xp, backend.precision(A)
-    p, size = max(indices), exponent(backend, G, (0, -2, -1))[0, ...]
-    G = ldexp(backend, G, -size)
+    p, (G, size) = max(indices), to_unit_size(backend, G, (0, -2, -1))
     by_index: dict[int, Array] = {}
     for i, k in enumerate(indices):
         by_index[k] = by_index[k] + G[i, ...] if k in by_index else G[i, ...]
@@ -123,7 +122,7 @@ def _in_one_pass(
         Y = ldexp(backend, Y, -e)
     if p:
         Y = Y + weighted_sum(0 * j, first, chain[..., :p, :, :])
-    Y = ldexp(backend, spoil(backend, plan, Y), size)
+    Y = spoil(backend, plan, Y) * size[0, ...]
     if peaks is None:
         return Y, None
     return Y, xp.any(state.peaks > _TOLERATED * _shares(backend, state.values), axis=-1)

@@ -1,6 +1,7 @@
 """φ₀, …, φₚ of the scaled matrix X: one approximant to φₚ, and the recurrence below it."""
 
 from fractions import Fraction
+from functools import partial
 from math import factorial
 from typing import NamedTuple
 
@@ -15,14 +16,29 @@ from .recover import State
 class Approximant(NamedTuple):
     value: Array  # φₚ(X), or φ₀(X) − I if p = 0
     sums: Arrays = ()  # of a polynomial: the partial sums on the way to it
-    tail: Array = None  # of a polynomial with several blocks: all but the lowest
+    tail: Array = None  # of a polynomial with several blocks, if p > 0: all but the lowest
+
+
+class Quotient(NamedTuple):
+    numerator: Array
+    denominator: Array
 
 
 def approximant(backend: Engine, plan: Schedule, powers: Array, p: int) -> Approximant:
-    numerator = horner(backend, plan.candidate, powers, p)
     if not plan.candidate.rational:
-        return numerator
-    N, D = numerator.value, horner(backend, plan.candidate, powers, p, denominator=True).value
+        return horner(backend, plan.candidate, powers, p)
+
+    def quotient(candidate: Candidate) -> Quotient:
+        own = powers[-candidate.block :, ...]
+        return Quotient(*(horner(backend, candidate, own, p, d).value for d in (False, True)))
+
+    def replaced(rank: int, lower: Quotient) -> Quotient:
+        return backend.merge(plan.rank == rank, quotient(plan.candidates[rank]), lower)
+
+    chosen = quotient(plan.candidates[0])
+    for rank in range(1, len(plan.candidates)):
+        chosen = backend.when(plan.rank == rank, partial(replaced, rank), chosen)
+    N, D = chosen
     if not (bands := plan.care.bands):
         return Approximant(backend.solve(D, N))
 
@@ -48,6 +64,8 @@ def horner(
         return Approximant(sums[0])
     for k in range(1, C.shape[0] - 1):
         sums.append(backend.add_product(B[k, ...], sums[-1], top))
+    if p == 0 or candidate.rational:
+        return Approximant(backend.add_product(B[-1, ...], sums[-1], top), tuple(sums))
     tail = backend.matmul(sums[-1], top)
     return Approximant(B[-1, ...] + tail, tuple(sums), tail)
 

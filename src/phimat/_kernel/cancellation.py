@@ -5,9 +5,11 @@ number explains. A `delicate` matrix is therefore scaled by its norm, so that th
 does not cancel, and doubled with products whose errors are about u‖XY‖.
 """
 
+import numpy as np
+
 from phimat_backends import Array, Engine
 
-from .norms import FROBENIUS_UP_TO, norm
+from .norms import norm
 
 _FAR_FROM_NORMAL = 2.5  # the ‖A‖/α below which the powers cannot have cancelled much
 _MARGIN = 10.0  # above what a normal matrix can reach; few random ones exceed it
@@ -19,10 +21,17 @@ def reach(backend: Engine, powers: Array, size: Array, careful: bool) -> tuple[A
     That is α_r of equation 3.9 for r = τ − 1; or ‖A‖, if the powers cancel or overflow.
     """
     tau, norms = powers.shape[0], norm(backend, powers[:2, ...], careful)
-    alpha = backend.larger(norms[0, ...] ** (1 / tau), norms[1, ...] ** (1 / (tau - 1)))
-    suspect = (size > _FAR_FROM_NORMAL * alpha) & (alpha > 0)  # powers that vanish are exact
+    xp, roots = backend.xp, backend.constant(size, _inverse_exponents, tau, size.ndim)
+    alpha = xp.max(norms**roots, axis=0)
+    suspect = alpha > 0  # powers that vanish are exact
+    if backend.may_skip(size):
+        suspect = suspect & (size > _FAR_FROM_NORMAL * alpha)
     delicate = backend.when(suspect, lambda mask: mask & _cancels(backend, powers), suspect)
-    return backend.xp.where((alpha < size) & ~delicate, alpha, size), delicate
+    return xp.where(delicate, size, xp.where(alpha < size, alpha, size)), delicate
+
+
+def _inverse_exponents(tau: int, axes: int) -> Array:
+    return np.reshape([1 / tau, 1 / (tau - 1)], (2, *[1] * axes))
 
 
 def _cancels(backend: Engine, powers: Array) -> Array:
@@ -36,12 +45,11 @@ def _cancels(backend: Engine, powers: Array) -> Array:
     limits = (_MARGIN + powers.shape[-1] ** 0.5) * backend.frobenius_norm(squares)
 
     def measure(_: Array = None) -> Array:
-        terms = backend.row_sums(backend.row_sums(xp.abs(roots * roots.mT)))
-        return xp.any(terms > limits, axis=0)
+        return xp.any(backend.sum_of_sizes(roots * roots.mT) > limits, axis=0)
 
-    if powers.shape[-1] <= FROBENIUS_UP_TO:
+    if not backend.may_skip(powers):
         return measure()
-    # The 1-norm makes most large matrices suspects. ‖X‖² bounds the sum, and clears them cheaply.
+    # Most matrices beyond the smallest are suspects. ‖X‖² bounds the sum, and clears them cheaply.
     bounds = backend.frobenius_norm(roots)
     possible = xp.any(bounds * bounds > limits, axis=0)
     return backend.when(possible, measure, possible)
@@ -56,12 +64,19 @@ def product(backend: Engine, X: Array, Y: Array, delicate: Array | None) -> Arra
     def refine(Z: Array) -> Array:
         left, right = _head(backend, X, -1), _head(backend, Y, -2)
         rest = backend.add_product(backend.matmul(left, Y - right), X - left, Y)
-        refined = backend.add_product(rest, left, right)
+        refined = rest + backend.matmul(left, right)
         # Splitting overflows before the product does.
-        usable = delicate[(..., *[None] * (Z.ndim - delicate.ndim))] & backend.xp.isfinite(refined)
+        usable = delicate[(..., *[None] * (Z.ndim - delicate.ndim))] & (refined - refined == 0)
         return backend.xp.where(usable, refined, Z)
 
     return backend.when(delicate, refine, Z)
+
+
+def add_product(backend: Engine, Z: Array, X: Array, Y: Array, delicate: Array | None) -> Array:
+    """Z plus `product`. Z may be overwritten."""
+    if delicate is None:
+        return backend.add_product(Z, X, Y)
+    return Z + product(backend, X, Y, delicate)
 
 
 def _head(backend: Engine, X: Array, axis: int) -> Array:

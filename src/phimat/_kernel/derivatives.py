@@ -9,12 +9,12 @@ does not depend on s.
 from typing import NamedTuple
 
 from phimat._tables.candidates import blocks
-from phimat._tables.scaling import exponent, ldexp
+from phimat._tables.scaling import exponent, ldexp, to_unit_size
 from phimat_backends import Array, Arrays, Engine
 
 from .algorithm import recover, select
 from .approximate import descend, horner, unlift
-from .cancellation import product
+from .cancellation import add_product, product
 from .planning import Schedule, scaled_powers, schedule
 from .recover import Care, State, advance, double, products
 
@@ -35,8 +35,7 @@ def frechet(backend: Engine, A: Array, E: Array, indices: tuple[int, ...]) -> li
         Lⱼ = Lⱼ₊₁X + φⱼ₊₁E,
         Lⱼ ← ½·(Lⱼ₋ₗφₗ + φⱼ₋ₗLₗ + the doubling's two sums, of the Lₖ)/2ʲ.
     """
-    p, size = max(indices), exponent(backend, E, (-2, -1))
-    E = ldexp(backend, E, -size)
+    p, (E, size) = max(indices), to_unit_size(backend, E, (-2, -1))
     plan, powers, sums, values = prepare(backend, A, p)
     X, L = powers[-1, ...], polynomial_derivative(backend, plan, powers, sums, E, p)
     higher = None
@@ -55,13 +54,11 @@ def frechet(backend: Engine, A: Array, E: Array, indices: tuple[int, ...]) -> li
             higher = higher * 0.5
             coupling = products(backend, Phi, half, higher, care)
             higher = advance(backend, higher, P, Phi, care) + coupling
-        L = product(backend, P, half, care.delicate) + product(backend, half, P, care.delicate)
+        L = add_product(backend, product(backend, P, half, care.delicate), half, P, care.delicate)
         return Carried(double(backend, level, state.values, care), L, higher)
 
     state = recover(backend, plan, step, Carried(values, L, higher))
-    return [
-        ldexp(backend, L, size) for L in select(backend, plan, indices, state.zeroth, state.higher)
-    ]
+    return [L * size for L in select(backend, plan, indices, state.zeroth, state.higher)]
 
 
 def embed(backend: Engine, A: Array, E: Array, others: Arrays) -> tuple[Arrays, Array]:

@@ -3,7 +3,7 @@
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Engine
 
-FROBENIUS_UP_TO = 32
+_FROBENIUS_UP_TO = 32
 # An entry this far below the typical one is as good as zero. Random matrices seldom have one.
 _GAP = 2.0**-24
 
@@ -14,7 +14,7 @@ def norm(backend: Engine, X: Array, careful: bool) -> Array:
     The Frobenius norm is the cheapest, but exceeds the others by up to √n, so large matrices
     take the 1-norm. Unless `careful`, it may overflow when its square does.
     """
-    if X.shape[-1] > FROBENIUS_UP_TO:
+    if X.shape[-1] > _FROBENIUS_UP_TO:
         return backend.one_norm(X)
     size = backend.frobenius_norm(X)
     if not careful:

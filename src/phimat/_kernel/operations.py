@@ -68,13 +68,14 @@ class Planning(Operation):
 
     def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
         xp, A = backend.xp, operands[0][0, ...]
-        plan = schedule(backend, A, self.p, self.method)
+        plan = schedule(backend, A, self.p, self.method, highest=False)
 
         def chosen(field: str) -> Array:
             s, bits = plan.scaling, backend.precision(A)
             values = backend.constant(s, column, field, self.method, self.p, bits)
-            places = xp.arange(values.shape[0], device=backend.device(A))
-            return xp.sum(backend.cast(plan.rank[..., None] == places, s.dtype) * values, axis=-1)
+            places = backend.constant(s, range, values.shape[0])
+            own = backend.cast(plan.rank, s.dtype)[..., None] == places
+            return xp.sum(backend.cast(own, s.dtype) * values, axis=-1)
 
         fields = chosen("degree"), plan.scaling, chosen("cost") + plan.scaling * (self.p + 1)
         return [backend.cast(x[..., None, None], A.dtype) for x in fields]

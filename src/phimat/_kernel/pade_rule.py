@@ -8,13 +8,12 @@ import math
 from phimat._tables.candidates import Candidate, candidates, column
 from phimat_backends import Array, Engine, estimate_one_norm
 
+from .choice import Choice
+
 _EXACT_UP_TO = 150  # the order up to which forming the powers is faster than estimating norms
 
 
-def choose(
-    backend: Engine, A: Array, size: Array, largest: float, p: int
-) -> tuple[Array, Array, Array | None, None]:
-    """Each matrix's rank and scaling, and the powers of A if they were formed. None is delicate."""
+def choose(backend: Engine, A: Array, size: Array, largest: float, p: int) -> Choice:
     xp, bits = backend.xp, backend.precision(A)
     table = candidates("pade", p, bits)
     highest = _r_max(table[-1], p) + 1
@@ -22,7 +21,8 @@ def choose(
     powers = None
     if A.shape[-1] <= _EXACT_UP_TO:
         powers = backend.powers(A, highest)
-        norms = xp.moveaxis(xp.flip(backend.one_norm(powers[:-1, ...]), axis=0), 0, -1)
+        falling = backend.one_norm(powers[:-1, ...])
+        norms = xp.stack([falling[i, ...] for i in reversed(range(highest - 1))], axis=-1)
     else:
         norms = _estimate_norms(backend, A, highest)
     log_norm = xp.log2(backend.one_norm(A))[..., None]
@@ -35,10 +35,11 @@ def choose(
     s = xp.ceil(backend.at_least(xp.maximum(s, _correction(backend, A, log_norm, p)), 0.0))
 
     # Equation 4.6, less what all candidates share. On a tie the higher degree wins.
-    costs = s * (p + 1) + backend.constant(size, range, len(table))
-    rank = len(table) - 1 - xp.argmin(xp.flip(costs, axis=-1), axis=-1)
-    chosen = rank[..., None] == xp.arange(len(table), device=backend.device(A))
-    return rank, xp.sum(xp.where(chosen, s, xp.zeros_like(s)), axis=-1), powers, None
+    places, zeros = backend.constant(size, range, len(table)), xp.zeros_like(s)
+    costs = s * (p + 1) + places
+    rank = xp.max(xp.where(costs > xp.min(costs, axis=-1, keepdims=True), zeros, places), axis=-1)
+    scaling = xp.sum(xp.where(rank[..., None] == places, s, zeros), axis=-1)
+    return Choice(lambda: rank, scaling, powers)
 
 
 def _r_max(candidate: Candidate, p: int) -> int:
@@ -80,8 +81,8 @@ def _correction(backend: Engine, A: Array, log_norm: Array, p: int) -> Array:
 
     # ‖|A|ᵏ‖₁ is the largest entry of eᵀ|A|ᵏ. Normalising each step keeps it in range.
     sums = backend.unfold(step, xp.sum(size, axis=-2, keepdims=True), range(orders[-1]))
-    logs = xp.cumulative_sum(xp.log2(xp.max(sums, axis=(-2, -1))), axis=-1)
-    logs = xp.stack([logs[..., k - 1] for k in orders], axis=-1)
+    logs = xp.log2(xp.max(sums, axis=(-2, -1)))
+    logs = xp.stack([xp.sum(logs[..., :k], axis=-1) for k in orders], axis=-1)
 
     terms = backend.constant(size, _first_terms, p, bits)
     log_c, delta, order = terms[0, :], terms[1, :], terms[2, :]

@@ -13,14 +13,18 @@ from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Engine
 
 from . import pade_rule, taylor_rule, triangular
+from .choice import Choice
 from .norms import norm
 from .recover import Care
 
-_RULES: dict[str, Callable[..., tuple[Array, Array, Array | None, Array | None]]] = {
+_RULES: dict[str, Callable[..., Choice]] = {
     "auto": taylor_rule.choose,
     "pade": pade_rule.choose,
     "bordered": partial(taylor_rule.choose, bordered=True),  # private, for the dense action
 }
+# On a device, finding the degree takes 17 launches. Once the powers are formed a lower one saves
+# a product or two, which take longer only above this order.
+_LAUNCH_BOUND = 512
 
 
 class Schedule(NamedTuple):
@@ -29,12 +33,18 @@ class Schedule(NamedTuple):
     A: Array  # the input, with zero in place of each matrix that is not finite
     finite: Array | None  # which matrices are; None if all are known to be
     extreme: Array | None  # which are so large that their powers may overflow; None likewise
-    rank: Array  # each matrix's place in the table of candidates; None if there is no choice
+    rank: Array  # each matrix's place in the table of candidates; None if it was not needed
     scaling: Array  # each matrix's s, as a float
-    candidate: Candidate  # the highest that any matrix needs: it serves them all
+    candidates: tuple[
+        Candidate, ...
+    ]  # one that serves all matrices; or the table, for each its own
     most: float  # the largest s; infinite under a tracer
     powers: Array | None  # …, A², A, if planning formed them
     care: Care
+
+    @property
+    def candidate(self) -> Candidate:
+        return self.candidates[-1]
 
 
 class Screened(NamedTuple):
@@ -48,25 +58,46 @@ class Screened(NamedTuple):
     hinted: list[float]  # for each hint, whether it may hold of some matrix
 
 
-def schedule(backend: Engine, A: Array, p: int, method: str, highest: bool = False) -> Schedule:
-    """Plan a batch, in two host reads. `highest` asks for the last candidate regardless."""
+def schedule(
+    backend: Engine, A: Array, p: int, method: str, highest: bool | None = None
+) -> Schedule:
+    """Plan a batch, in two host reads.
+
+    `highest` is whether to take the last candidate unranked; by default, if that is faster.
+    """
     table = candidates(method, p, backend.precision(A))
     A, size, largest, finite, extreme, (maybe_triangular,) = screen(
         backend, A, table[-1].block, triangular.hint(backend, A)
     )
-    rank, scaling, powers, delicate = _RULES[method](backend, A, size, largest, p)
+    find_rank, scaling, powers, delicate = _RULES[method](backend, A, size, largest, p)
     scaling = scaling if extreme is None else capped(backend, A, scaling)
+    exact = method == "pade"  # whose degree is part of its definition
+    if not exact and highest is None:
+        highest = powers is not None and not backend.on_host(A) and A.shape[-1] <= _LAUNCH_BOUND
+    rank = None if highest else find_rank()
 
-    bands = triangular.find(backend, A) if maybe_triangular else None
-    flags = [flag for flag in (bands and bands.found, delicate) if flag is not None]
-    usual = [0 if x is delicate else math.inf for x in (scaling, rank, *flags)]
-    most, top, *needed = backend.usual_bounds(usual, scaling, rank, *flags)
-    care = Care(
-        bands if bands and needed[0] else None,
-        delicate if delicate is not None and needed[-1] else None,
+    pattern = triangular.find(backend, A) if maybe_triangular else None
+    found, blocks = (pattern.found, pattern.has_blocks) if pattern else (None, None)
+    most, top, any_found, any_blocks, any_delicate = _read(
+        backend, scaling, rank, found, blocks, delicate
     )
-    candidate = table[-1] if highest or top >= len(table) else table[int(top)]
-    return Schedule(A, finite, extreme, rank, scaling, candidate, most, powers, care)
+    care = Care(
+        triangular.bands(backend, A, pattern, any_blocks > 0) if pattern and any_found else None,
+        delicate if any_delicate else None,
+    )
+    if rank is not None and top < len(table):
+        table = (table[int(top)],)
+    elif not (exact and backend.on_host(A)):  # else the tape branches, which costs nothing
+        table = table[-1:]
+    return Schedule(A, finite, extreme, rank, scaling, table, most, powers, care)
+
+
+def _read(backend: Engine, *arrays: Array | None) -> list[float]:
+    """The second host read, with 0 for an array that is absent. The last is usually 0."""
+    given = {i: x for i, x in enumerate(arrays) if x is not None}
+    usual = [0 if i == len(arrays) - 1 else math.inf for i in given]
+    bounds = dict(zip(given, backend.usual_bounds(usual, *given.values()), strict=True))
+    return [bounds.get(i, 0) for i in range(len(arrays))]
 
 
 def screen(backend: Engine, A: Array, tau: int, *hints: Array) -> Screened:
@@ -90,7 +121,7 @@ def capped(backend: Engine, A: Array, scaling: Array) -> Array:
 
 def scaled_powers(backend: Engine, plan: Schedule) -> Array:
     """X^τ, …, X for X = A/2ˢ, reusing the powers that planning formed."""
-    tau, s = plan.candidate.block, plan.scaling[..., None, None]
+    tau, s = max(c.block for c in plan.candidates), plan.scaling[..., None, None]
 
     def afresh(_: Array = None) -> Array:
         return backend.powers(ldexp(backend, plan.A, -s) if plan.most else plan.A, tau)

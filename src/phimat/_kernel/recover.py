@@ -13,7 +13,7 @@ import numpy as np
 from phimat._tables.series import lift, split
 from phimat_backends import Array, Engine
 
-from .cancellation import product
+from .cancellation import add_product, product
 from .triangular import Bands
 
 # The last few squarings magnify the rounding of a diagonal entry at most 2³-fold.
@@ -65,8 +65,7 @@ def advance(
     p = Psi.shape[-3]
     if p == 1:
         sums = Psi * 0.5
-        sums += product(backend, sums, P[..., None, :, :], care.delicate)
-        return sums
+        return add_product(backend, sums, sums, P[..., None, :, :], care.delicate)
     sums = backend.mix(backend.constant(P, _sum_weights, p, backend.precision(P), even), Psi)
     sums += products(backend, Psi, P, Phi, care, even)
     return sums

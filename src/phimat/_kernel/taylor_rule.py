@@ -9,10 +9,10 @@ import math
 from functools import lru_cache
 
 from phimat._tables.candidates import candidates
-from phimat._tables.scaling import at_most
 from phimat_backends import Array, Engine
 
 from .cancellation import reach
+from .choice import Choice
 from .norms import has_gaps
 
 # The terms of the series for X = A/2ˢ reach about e^α, while ‖e^X‖ ≥ e^μ for the mean μ of
@@ -23,11 +23,8 @@ _CANCELLATION = 3.5
 
 def choose(
     backend: Engine, A: Array, size: Array, largest: float, p: int, bordered: bool = False
-) -> tuple[Array, Array, Array | None, Array | None]:
-    """Each matrix's rank and scaling; if they were formed, its powers and whether they cancel.
-
-    In a `bordered` matrix the leading block counts on its own, and may be damped unseen.
-    """
+) -> Choice:
+    """In a `bordered` matrix the leading block counts on its own, and may be damped unseen."""
     xp, bits = backend.xp, backend.precision(A)
     tau, theta, small = _limits(p, bits)
 
@@ -36,17 +33,20 @@ def choose(
         return backend.count_below(backend.constant(size, _thresholds, p, bits), extent)
 
     if largest <= small:
-        return rank(size), xp.zeros_like(size), None, None
+        return Choice(lambda: rank(size), xp.zeros_like(size))
 
     powers = backend.powers(A, tau)  # the polynomial needs them anyway
     alpha, delicate = reach(backend, powers, size, careful=largest == math.inf)
-    mu = -alpha if bordered else backend.real(backend.trace(A)) / A.shape[-1]
+    mu = -alpha if bordered else backend.diagonal_mean(backend.real(A))
     excess = backend.larger(alpha / theta, (alpha - mu) / _CANCELLATION)
     scaling = xp.ceil(xp.log2(backend.at_least(excess, 1.0)))
 
-    # Only the degrees above `small` are high enough for α to stand in for the norm.
-    extent = backend.larger(alpha * backend.exp2(-scaling), at_most(backend, size, 1.001 * small))
-    return rank(extent), scaling, powers, delicate
+    def scaled_rank() -> Array:
+        # Only the degrees above `small` are high enough for α to stand in for the norm.
+        least = backend.at_most(size, 1.001 * small)
+        return rank(backend.larger(alpha * backend.exp2(-scaling), least))
+
+    return Choice(scaled_rank, scaling, powers, delicate)
 
 
 @lru_cache(maxsize=256)

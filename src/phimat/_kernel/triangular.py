@@ -12,87 +12,110 @@ from phimat._tables.scaling import ldexp
 from phimat_backends import Array, Engine
 
 
-class Bands(NamedTuple):
-    """A batch's central diagonals. Pair i is rows and columns i and i + 1."""
+class Pattern(NamedTuple):
+    """Pair i is rows and columns i and i + 1."""
 
     found: Array  # which matrices are (quasi-)triangular
     lower: Array  # which of them are not upper
+    block: Array  # which of their pairs are 2×2 blocks; None if there can be none
+    has_blocks: Array  # which have any; None likewise
+
+
+class Bands(NamedTuple):
+    """What the closed forms need of a batch's central diagonals."""
+
+    found: Array
+    lower: Array
     diagonal: Array
-    above: Array
-    below: Array
-    frequency: Array  # ω where a pair is a block with eigenvalues μ ± iω, and otherwise 0
     alone: Array  # which diagonal entries are blocks of their own
+    known: Array  # which pairs have a closed form
+    rotates: Array  # which pairs are blocks with eigenvalues μ ± iω; None if there is no block
+    # Stacked on axis −2, for each pair [[a, b], [c, d]] with eigenvalues λ and λ + gap to its left:
+    # λ/2, gap/4, b/4, c/4. With `rotates`, μ stands for λ there, and ω and (a − d)/2 follow.
+    pairs: Array
 
 
 def hint(backend: Engine, A: Array) -> Array:
     """False for most dense, banded and Hessenberg matrices, and never for a triangular one."""
-    if A.shape[-1] < 3:
-        return backend.xp.ones_like(A[..., 0, 0], dtype=backend.xp.bool)
-    return (A[..., 1, 0] * A[..., 2, 1] == 0) | (A[..., 0, 1] * A[..., 1, 2] == 0)
+    xp, n = backend.xp, A.shape[-1]
+    if n == 2 and backend.is_complex(A):
+        return A[..., 0, 1] * A[..., 1, 0] == 0
+    if n < 3:
+        return xp.ones_like(A[..., 0, 0], dtype=xp.bool)
+    flat = backend.reshape(A, (*A.shape[:-2], n * n))
+    first, second = flat[..., 1 : n + 1 : n - 1], flat[..., n + 2 : 2 * n + 2 : n - 1]
+    return xp.any(first * second == 0, axis=-1)  # a₀₁a₁₂ and a₁₀a₂₁
 
 
-def find(backend: Engine, A: Array) -> Bands:
-    xp = backend.xp
+def find(backend: Engine, A: Array) -> Pattern:
+    xp, n, nonzero = backend.xp, A.shape[-1], A != 0
+    sides = xp.stack([nonzero, nonzero.mT], axis=-3)  # is A upper, or its transpose?
+    far = backend.reshape(xp.tril(sides, k=-2), (*sides.shape[:-2], n * n))
+    steps, blocks = backend.diagonal(sides, -1), n > 1 and not backend.is_complex(A)
+    stepped = xp.any(steps, axis=-1)
+    flawed = xp.any(steps[..., 1:] & steps[..., :-1], axis=-1) if blocks else stepped
+    fits = ~(flawed | xp.any(far, axis=-1))
+
+    # A bidiagonal pattern can pass as upper with blocks, although it is plainly lower.
+    plain = stepped[..., 0] & ~stepped[..., 1]
+    found, lower = xp.any(fits, axis=-1), fits[..., 1] & (plain | ~fits[..., 0])
+    if not blocks:
+        return Pattern(found, lower, None, None)
+    block = found[..., None] & xp.where(lower[..., None], steps[..., 1, :], steps[..., 0, :])
+    return Pattern(found, lower, block, xp.any(block, axis=-1))
+
+
+def bands(backend: Engine, A: Array, pattern: Pattern, blocks: bool) -> Bands:
+    """`blocks` is whether some matrix may have one."""
+    xp, (found, lower, block, _) = backend.xp, pattern
     diagonal, above, below = (backend.diagonal(A, k) for k in (0, 1, -1))
-
-    def is_upper(T: Array, subdiagonal: Array) -> Array:
-        steps = subdiagonal != 0
-        blocks = A.shape[-1] > 1 and not backend.is_complex(A)
-        flaws = steps[..., 1:] & steps[..., :-1] if blocks else steps
-        return ~(xp.any(flaws, axis=-1) | xp.any(xp.tril(T != 0, k=-2), axis=(-2, -1)))
-
-    upper = is_upper(A, below)
-    lower = is_upper(A.mT, above) & ~upper
-    if not backend.is_complex(A):
-        # A bidiagonal pattern can pass as upper with blocks, although it is plainly lower.
-        plain = xp.all(above == 0, axis=-1) & xp.any(below != 0, axis=-1)
-        lower = lower | (plain & is_upper(A.mT, above))
-    found = upper | lower
-
-    block = xp.where(lower[..., None], above, below) != 0
-    edge = xp.zeros_like(diagonal[..., :1], dtype=xp.bool)
-    alone = found[..., None] & ~(
-        xp.concat([block, edge], axis=-1) | xp.concat([edge, block], axis=-1)
-    )
-
-    # A block with real eigenvalues has no closed form that is safe from cancellation.
-    half_gap = (diagonal[..., :-1] - diagonal[..., 1:]) / 2
-    square = -backend.real(half_gap * half_gap + above * below)
-    rotates = found[..., None] & block & (square > 0) & (square < math.inf)
-    frequency = xp.sqrt(xp.where(rotates, square, xp.zeros_like(square)))
-    return Bands(found, lower, diagonal, above, below, frequency, alone)
+    quarters = diagonal / 4  # whose differences cannot overflow
+    a, d = quarters[..., :-1], quarters[..., 1:]
+    first = backend.real(a) > backend.real(d)
+    top = xp.where(first, a, d)
+    rows = [top + top, xp.where(first, d, a) - top, above / 4, below / 4]
+    alone = known = found[..., None]
+    rotates = None
+    if blocks:
+        edge = xp.zeros_like(alone)
+        padded = xp.concat([edge, block, edge], axis=-1)
+        alone = alone & ~(padded[..., :-1] | padded[..., 1:])
+        # A block with real eigenvalues has no closed form that is safe from cancellation.
+        tilt = (a - d) * 2
+        square = -(tilt * tilt + above * below)
+        rotates = block & (square > 0) & (square < math.inf)
+        known = rotates | (alone[..., :-1] & alone[..., 1:])
+        omega = xp.sqrt(backend.at_least(square, 0.0))
+        rows = [xp.where(rotates, a + d, rows[0]), *rows[1:], omega, tilt]
+    return Bands(found, lower, diagonal, alone, known, rotates, xp.stack(rows, axis=-2))
 
 
 def restore(backend: Engine, P: Array, bands: Bands, level: Array | int) -> Array:
     """P ≈ exp(A/2ˡᵉᵛᵉˡ) with the closed forms written in. P may be overwritten."""
-    xp = backend.xp
-    alone, rotates = bands.alone, bands.frequency > 0
-    entries = bands.diagonal, bands.above, bands.below, bands.frequency
-    diagonal, above, below, omega = (ldexp(backend, x, -level) for x in entries)
-    new = xp.where(alone, xp.exp(diagonal), backend.diagonal(P))
+    xp, rotates = backend.xp, bands.rotates
+    new = xp.where(bands.alone, xp.exp(ldexp(backend, bands.diagonal, -level)), backend.diagonal(P))
     if P.shape[-1] == 1:
         return backend.set_diagonal(P, new)
 
-    # Off the diagonal, a pair [[a, b], [c, d]] has b and c times the divided difference of exp
-    # at its eigenvalues. That is e^top·slope, where neither factor cancels. Taking e^top in
-    # halves, and 4·slope, keeps them in range whenever the product is.
-    a, d = diagonal[..., :-1], diagonal[..., 1:]
-    first = backend.real(a) > backend.real(d)
-    top, gap = xp.where(first, a, d), xp.where(first, d - a, a - d)
-    slope = xp.where(xp.abs(gap) < 1e-20, xp.full_like(gap, 4), backend.expm1(gap) / (gap / 4))
+    # Off the diagonal, a pair has b and c times the divided difference of exp at its eigenvalues.
+    # That is e^λ·slope, where neither factor cancels. Taking e^λ in halves, and 4·slope, keeps
+    # them in range whenever the product is.
+    pairs, four = ldexp(backend, bands.pairs, -level), backend.constant(P, float, 4)
+    root, quarter = xp.exp(pairs[..., 0, :]), pairs[..., 1, :]
+    slope = xp.where(xp.abs(quarter) < 1e-20, four, backend.expm1(4 * quarter) / quarter)
 
-    if not backend.is_complex(P):
+    if rotates is not None:
         # exp of a block is e^μ·(cos ω·I + sinc ω·(block − μI)).
-        sinc = xp.where(omega == 0, xp.ones_like(omega), xp.sin(omega) / omega)
-        top, slope = xp.where(rotates, a / 2 + d / 2, top), xp.where(rotates, 4 * sinc, slope)
-        root, cos, tilt = xp.exp(top / 2), xp.cos(omega), (a - d) / 2 * sinc
+        omega = backend.at_least(pairs[..., 4, :], 1e-20)
+        sinc, cos = xp.sin(omega) / omega, xp.cos(omega)
+        slope, tilt = xp.where(rotates, 4 * sinc, slope), pairs[..., 5, :] * sinc
         leading = xp.where(rotates, (cos + tilt) * root * root, new[..., :-1])
         new = xp.concat([leading, new[..., -1:]], axis=-1)
         trailing = xp.where(rotates, (cos - tilt) * root * root, new[..., 1:])
         new = xp.concat([new[..., :1], trailing], axis=-1)
 
-    root, known = xp.exp(top / 2), rotates | (alone[..., :-1] & alone[..., 1:])
-    for offset, band in ((1, above), (-1, below)):
-        values = xp.where(known, band / 4 * slope * root * root, backend.diagonal(P, offset))
+    sides = pairs[..., 2:4, :] * slope[..., None, :] * root[..., None, :] * root[..., None, :]
+    for i, offset in enumerate((1, -1)):
+        values = xp.where(bands.known, sides[..., i, :], backend.diagonal(P, offset))
         P = backend.set_diagonal(P, values, offset)
     return backend.set_diagonal(P, new)

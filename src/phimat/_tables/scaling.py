@@ -1,6 +1,12 @@
 """Exact scaling by powers of two, and the exponents for it."""
 
+import math
+
 from phimat_backends import Array, Engine
+
+from .series import MAX_EXPONENT
+
+_ALWAYS_IN_RANGE = MAX_EXPONENT[24] - 2
 
 
 def power_of_two(backend: Engine, k: Array | int) -> Array | float:
@@ -9,6 +15,8 @@ def power_of_two(backend: Engine, k: Array | int) -> Array | float:
 
 def ldexp(backend: Engine, x: Array, k: Array | int) -> Array:
     """x·2ᵏ, in two steps because 2ᵏ may be out of range when the product is not."""
+    if isinstance(k, int) and abs(k) < _ALWAYS_IN_RANGE:
+        return x * 2.0**k
     half = k // 2 if isinstance(k, int) else backend.xp.floor(k / 2)
     return x * power_of_two(backend, half) * power_of_two(backend, k - half)
 
@@ -20,7 +28,15 @@ def exponent(backend: Engine, x: Array, axis: int | tuple[int, ...]) -> Array:
     """
     xp = backend.xp
     k = xp.ceil(xp.log2(xp.max(xp.abs(backend.detach(x)), axis=axis, keepdims=True)))
-    return xp.where(xp.isfinite(k), k, xp.zeros_like(k))
+    return xp.where(xp.abs(k) < math.inf, k, xp.zeros_like(k))
+
+
+def to_unit_size(backend: Engine, x: Array, axis: int | tuple[int, ...]) -> tuple[Array, Array]:
+    """(x/c, c) for the normal power of two c nearest to x's largest entry along `axis`."""
+    xp, limit = backend.xp, MAX_EXPONENT[backend.precision(x)] - 2.0
+    k = xp.ceil(xp.log2(xp.max(xp.abs(x), axis=axis, keepdims=True)))
+    k = backend.at_most(backend.at_least(k, -limit), limit)
+    return x * backend.exp2(-k), backend.exp2(k)
 
 
 def at_most(backend: Engine, x: Array, ceiling: float) -> Array:

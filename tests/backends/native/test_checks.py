@@ -122,24 +122,29 @@ def test_bad_buffers(buffers, message):
 
 @pytest.mark.parametrize("variant", settings.variants())
 @pytest.mark.parametrize("wide", [False, True])
-def test_damaged_tapes_are_refused_or_harmless(variant, wide):
+@pytest.mark.parametrize(("method", "dtype"), [("auto", float), ("pade", complex)])
+def test_damaged_tapes_are_refused_or_harmless(variant, wide, method, dtype):
     rng, lanes = np.random.default_rng(5), machine.VARIANTS[variant] // 4 if wide else 1
-    recording = Recording(variant, Phi((0, 1)), np.dtype(float), ((1, 5, 5),), lanes)
+    recording = Recording(variant, Phi((0, 1), method), np.dtype(dtype), ((1, 5, 5),), lanes)
     tape, A, outcomes = recording.tape(2), 9 * rng.standard_normal((1, 3, 5, 5)), set()
+    A = A.astype(dtype)
     A[0, 1] = np.triu(A[0, 1])
+    rows = np.frombuffer(tape.instructions, np.int32).reshape(-1, len(instruction("STOP")))
+    # Solves are few, so they get a share of their own.
+    share = np.where(rows[:, 0] == machine.CODES["SOLVE"], len(rows) / 8, 1).repeat(rows.shape[1])
     for _ in range(400):
-        words = np.frombuffer(tape.instructions, np.int32).copy()
-        for place in rng.integers(len(words), size=3):
+        words = rows.flatten()
+        for place in rng.choice(len(words), 3, p=share / share.sum()):
             words[place] = rng.choice(
                 [words[place] + rng.integers(-3, 4), *2 ** rng.integers(31, size=2)]
             )
-        damaged = machine.Program(variant, 8, 1, lanes, recording.extents)
+        damaged = machine.Program(variant, 8, recording.parts, lanes, recording.extents)
         try:
             damaged.add(words.tobytes(), tape.constants, tape.workspace)
         except ValueError:
             outcomes.add("refused")
             continue
-        fenced = np.full((4, 3, 5, 5), 7.0)
+        fenced = np.full((4, 3, 5, 5), 7, dtype)
         damaged.run(int, fenced[1:3], A)
         outcomes.add("ran")
         assert (fenced[::3] == 7).all()

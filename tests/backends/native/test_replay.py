@@ -54,6 +54,7 @@ def calls(rng, A):
     E, k = gaussian(rng, A.shape[-2:], A.dtype), rng.permutation(5)[: rng.integers(1, 4)].tolist()
     G = gaussian(rng, (len(k), *A.shape), A.dtype)
     yield lambda: phimat.phi(A, k)
+    yield lambda: phimat.phi(A, k, method="pade")
     yield lambda: phimat.phi_elementwise(A, k)[..., None, :]
     yield lambda: phimat.discretize(A, E[:, :2], 0.5)[1]
     if A.shape[-1] < 20:
@@ -103,6 +104,17 @@ def test_it_serves_values_and_derivatives(dtype, monkeypatch):
         A = mixed(rng, batch, n, dtype)
         with settings.use("baseline"):
             assert all(call().dtype == dtype for call in calls(rng, A))
+
+
+@pytest.mark.parametrize("n", [10, 26])
+def test_pade_gives_each_member_its_own_degree(variant, n):
+    # The entry d steps from the diagonal shows the approximant's coefficient of degree d.
+    A = np.geomspace(1e-8, 9, 24)[:, None, None] * (np.eye(n, k=1) + np.eye(n, k=1 - n))
+    found, plans = phimat.phi(A, 1, method="pade"), phimat.plan(A, 1, method="pade")
+    assert set(plans.degree) == {1, 2, 3, 4, 6, 8, 10, 12}
+    with settings.use(None):
+        np.testing.assert_array_equal(plans, phimat.plan(A, 1, method="pade"))
+        np.testing.assert_allclose(found, [phimat.phi(M, 1, method="pade") for M in A], rtol=1e-9)
 
 
 def test_history_does_not_change_the_bits(variant):

@@ -60,7 +60,7 @@ enum { WORKSPACE, CONSTANTS, SPACES };
 enum { FORMAT = 2 }; /* raised with any change to the codes or to an instruction's meaning */
 
 /* The numbers that the module shows to Python. */
-#define LIMITS(X) X(VIEWS) X(MOST_LANES) X(MOST_BUFFERS) X(FORMAT)
+#define LIMITS(X) X(VIEWS) X(MOST_LANES) X(MOST_BUFFERS) X(MOST_AXES) X(FORMAT)
 
 /* An instruction as it is given, counted in reals. A constant at k is written as −1 − k. */
 typedef struct {

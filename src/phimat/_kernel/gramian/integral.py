@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 from phimat._kernel.algorithm import spoil
-from phimat._kernel.cancellation import product, reach
+from phimat._kernel.cancellation import add_product, product, reach
 from phimat._kernel.norms import has_gaps
 from phimat._kernel.planning import Schedule, capped, scaled_powers, screen
 from phimat._kernel.recover import Care, State, double
@@ -54,7 +54,7 @@ def schedule(backend: Engine, A: Array) -> Schedule:
     scaling = scaling if extreme is None else capped(backend, A, scaling)
     most, needed = backend.usual_bounds((math.inf, 0), scaling, delicate)
     care = Care(None, delicate if needed else None)
-    return Schedule(A, finite, extreme, None, scaling, candidate, most, powers, care)
+    return Schedule(A, finite, extreme, None, scaling, (candidate,), most, powers, care)
 
 
 def approximate(backend: Engine, powers: Array, Q: Array) -> tuple[Array, Integral]:
@@ -76,7 +76,8 @@ def approximate(backend: Engine, powers: Array, Q: Array) -> tuple[Array, Integr
 def step(backend: Engine, level: Array | int, state: Integral, care: Care) -> Integral:
     """One doubling. The last one's exponential is not needed."""
     E, G = state.exponential.P, state.G * 0.5
-    G += product(backend, product(backend, E, G, care.delicate), dagger(backend, E), care.delicate)
+    EG = product(backend, E, G, care.delicate)
+    G = add_product(backend, G, EG, dagger(backend, E), care.delicate)
     square = partial(double, backend, level, care=care)
     return Integral(backend.when(level > 1, square, state.exponential), G)
 
