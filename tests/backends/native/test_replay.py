@@ -109,7 +109,8 @@ def test_it_serves_values_and_derivatives(dtype, monkeypatch):
 @pytest.mark.parametrize("n", [10, 26])
 def test_pade_gives_each_member_its_own_degree(variant, n):
     # The entry d steps from the diagonal shows the approximant's coefficient of degree d.
-    A = np.geomspace(1e-8, 9, 24)[:, None, None] * (np.eye(n, k=1) + np.eye(n, k=1 - n))
+    sizes = np.array([1e-6, 1e-3, 0.03, 0.1, 0.7, 1.7, 3, 4.8, 9, 25])
+    A = sizes[:, None, None] * (np.eye(n, k=1) + np.eye(n, k=1 - n))
     found, plans = phimat.phi(A, 1, method="pade"), phimat.plan(A, 1, method="pade")
     assert set(plans.degree) == {1, 2, 3, 4, 6, 8, 10, 12}
     with settings.use(None):
