@@ -11,8 +11,6 @@ from typing import Any
 
 from phimat_backends._shared import warn
 
-from .threads import thread_limit  # noqa: F401
-
 _MODULE = "phimat_backends._native._machine"
 _OFF = ("0", "off", "false", "no")
 _COMPILERS = {

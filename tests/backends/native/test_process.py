@@ -86,6 +86,24 @@ show(lambda: phimat.expm(A))
     assert in_pool <= 4  # three helpers among all four calls, and not three for each
 
 
+@on_linux
+def test_jax_follows_the_limit_of_each_call():
+    code = """
+import jax, threadpoolctl
+os.sched_getaffinity = lambda _: range(3)
+threadpoolctl.threadpool_limits(3)
+A = jax.numpy.asarray(batch(50_000))
+def call():
+    phimat.expm(A).block_until_ready()
+with threadpoolctl.threadpool_limits(1):
+    call(), print(most_threads(call), end=" ")
+print(most_threads(call), end=" ")
+with threadpoolctl.threadpool_limits(2):
+    print(most_threads(call))
+"""
+    assert output(code) == "1 3 2\n"
+
+
 def test_fork_during_a_call():
     code = """
 import warnings

@@ -134,7 +134,8 @@ void run_with_helpers(int helpers, bool openmp, Task *task, void *context) {
 
 #endif
 
-#ifdef __x86_64__
+/* On Windows, GCC does not align the stack for wide vectors. */
+#if defined(__x86_64__) && (defined(__clang__) || !defined(_WIN32))
 
 #include <cpuid.h>
 
