@@ -1,3 +1,4 @@
+import gc
 import os
 
 # The suite runs in several processes, whose thread pools would fight.
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 from libraries import LIBRARIES
+from selection import is_never_on_tape, is_slow
 
 
 @pytest.fixture(params=LIBRARIES, scope="session")
@@ -19,23 +21,20 @@ def pytest_addoption(parser):
     parser.addoption("--second-pass", action="store_true", help="only what the tape machine serves")
 
 
-def is_served(item):
-    """Whether a test might take another path if the tape machine were switched off."""
-    chosen = getattr(item, "callspec", None) and item.callspec.id.split("-")
-    folders = {"project", "tables", "native"} & set(item.path.parts[-3:])
-    if item.path.stem == "test_elementwise" and "jax" in item.name:
-        return False
-    return not (folders or {"pade", "strict", "cupy"} & set(chosen or ()))
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Send each file's JAX tests to one process, which then compiles each shape once."""
     if config.getoption("--second-pass"):
-        items[:] = filter(is_served, items)
+        items[:] = [item for item in items if not is_never_on_tape(item.nodeid)]
     for item in items:
-        if "jax" in item.nodeid:
+        if is_slow(item.nodeid):
+            item.add_marker(pytest.mark.slow)
+        if "jax" in item.nodeid:  # to one process, which then compiles each of a file's shapes once
             item.add_marker(pytest.mark.xdist_group(f"jax-{item.path.stem}"))
+    items.sort(key=lambda item: item.path.stem != "test_install")  # the longest must not start last
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all that the frameworks have imported
 
 
 @pytest.fixture

@@ -1,20 +1,29 @@
 """The array libraries under test, behind one small interface."""
 
-import importlib
+import importlib.metadata
 import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"  # before JAX starts
-
-import array_api_strict
-import jax
 import numpy as np
-import torch
 
-jax.config.update("jax_enable_x64", True)
+NUMPY_ONLY = bool(os.environ.get("PHIMAT_TEST_NUMPY_ONLY"))  # as when a wheel is tested
+if not NUMPY_ONLY:
+    import array_api_strict
+    import jax
+    import torch
+
+    # XLA reads these when it starts, and aborts on one that it does not know. The later ones more
+    # than halve the time spent compiling. They keep its fused multiply-adds, as -O0 would not.
+    os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):
+        os.environ["XLA_FLAGS"] += (
+            " --xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true"
+            " --xla_cpu_parallel_codegen_split_count=1"
+        )
+    jax.config.update("jax_enable_x64", True)
 
 STAND_IN = Path(__file__).parent / "standin"  # for CuPy, where there is no GPU
 
@@ -78,19 +87,17 @@ def _cupy():
     return Library("standin", upload, cupy.asnumpy)
 
 
-def _torch_gpus():
-    if torch.cuda.is_available():
-        yield _torch("cuda")
+def _installed():
+    yield Library("numpy", np.asarray, np.asarray)
+    if not NUMPY_ONLY:
+        yield from (
+            _torch("cpu"),
+            Library("jax", jax.numpy.asarray, np.asarray),
+            _strict(),
+            _cupy(),
+        )
+        if torch.cuda.is_available():
+            yield _torch("cuda")
 
 
-LIBRARIES = {
-    library.name: library
-    for library in (
-        Library("numpy", np.asarray, np.asarray),
-        _torch("cpu"),
-        Library("jax", jax.numpy.asarray, np.asarray),
-        _strict(),
-        _cupy(),
-        *_torch_gpus(),
-    )
-}
+LIBRARIES = {library.name: library for library in _installed()}

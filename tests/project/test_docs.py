@@ -1,6 +1,7 @@
 """Every example in the README, the manual and the docstrings runs."""
 
 import doctest
+import os
 import re
 import subprocess
 import sys
@@ -33,5 +34,7 @@ def test_page(page):
 @pytest.mark.parametrize("script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda x: x.name)
 def test_example(script, tmp_path):
     assert "\nassert " in script.read_text(encoding="utf-8")
-    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    as_a_user = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    command = [sys.executable, script]
+    run = subprocess.run(command, cwd=tmp_path, env=as_a_user, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

@@ -16,7 +16,8 @@ import importlib.metadata as metadata, importlib.resources as resources, phimat
 assert phimat.phi([[0, 6], [0, 0]], 1).tolist() == [[1, 3], [0, 1]]
 assert phimat.__version__ == metadata.version("phimat")
 assert (resources.files("phimat") / "py.typed").is_file()
-print(*sorted({d.name.replace("_", "-") for d in metadata.distributions()} - {"pip", "setuptools"}))
+print(*sorted({d.name.replace("_", "-") for d in metadata.distributions()}))
+phimat.show_config()
 """
 
 
@@ -33,34 +34,45 @@ def clone(tmp_path):
     return shutil.copytree(ROOT, tmp_path / "clone", ignore=skipped)
 
 
-@pytest.mark.parametrize("source", ["wheel", "sdist", "git", "no compiler"])
-def test_install(source, clone, tmp_path):
-    if source == "wheel":
-        run(sys.executable, "-m", "pip", "wheel", "--no-deps", clone, cwd=tmp_path)
-        (target,) = tmp_path.glob("*.whl")
-    elif source == "sdist":
-        code = "from setuptools import build_meta; build_meta.build_sdist('..')"
-        run(sys.executable, "-c", code, cwd=clone)
-        (target,) = tmp_path.glob("*.tar.gz")
-    elif source == "no compiler":
-        target = clone
-    else:
-        commit = "-c", "user.name=test", "-c", "user.email=test@example.com", "commit", "-m", "all"
-        for arguments in ("init",), ("add", "."), commit:
-            run("git", *arguments, cwd=clone)
-        target = f"git+{clone.as_uri()}"
-    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
-    python = tmp_path / "env" / "bin" / "python"
-    compiler = {"CC": str(tmp_path / "absent")} if source == "no compiler" else {}
-    run(python, "-m", "pip", "install", target, cwd=tmp_path, **compiler)
-    shutil.rmtree(clone)
-    assert run(python, "-c", CHECK, cwd=tmp_path).split() == ["array-api-compat", "numpy", "phimat"]
-    shown = run(python, "-c", "import phimat; phimat.show_config()", cwd=tmp_path)
-    assert f"tape machine: {'not built' if compiler else settings.variants()[0]}" in shown
+def commit(clone):
+    author = "-c", "user.name=test", "-c", "user.email=test@example.com"
+    for arguments in ("init",), ("add", "."), (*author, "commit", "-m", "all"):
+        run("git", *arguments, cwd=clone)
+
+
+def installed(target, folder, **variables):
+    """What a new environment with the target says of itself, once the sources have gone."""
+    run(sys.executable, "-m", "venv", "--without-pip", "env", cwd=folder)
+    python = folder / "env" / "bin" / "python"
+    pip = sys.executable, "-m", "pip", "--python", python
+    run(*pip, "install", "--no-compile", target, cwd=folder, **variables)
+    for name in "clone", "checkout":
+        shutil.rmtree(folder / name, ignore_errors=True)
+    packages, _, configuration = run(python, "-c", CHECK, cwd=folder).partition("\n")
+    assert packages.split() == ["array-api-compat", "numpy", "phimat"]
+    return configuration
+
+
+def test_install_from_git_through_an_sdist_and_a_wheel(clone, tmp_path):
+    # One build shows that each of the three holds all that is needed.
+    commit(clone)
+    run("git", "clone", clone, "checkout", cwd=tmp_path)
+    code = "from setuptools import build_meta; build_meta.build_sdist('..')"
+    run(sys.executable, "-c", code, cwd=tmp_path / "checkout")
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", *tmp_path.glob("*.tar.gz"), cwd=tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    assert f"tape machine: {settings.variants()[0]}" in installed(wheel, tmp_path)
+
+
+def test_install_without_a_compiler(clone, tmp_path):
+    commit(clone)
+    shown = installed(f"git+{clone.as_uri()}", tmp_path, CC=str(tmp_path / "absent"))
+    assert "tape machine: not built" in shown
 
 
 def test_first_command_of_the_readme(clone):
-    assert float(run("bash", "ci/example", cwd=clone).split("relative error:")[1]) < 1e-12
+    shown = run("bash", "ci/example", cwd=clone, CC=str(clone / "absent"))  # ci/test builds so too
+    assert float(shown.split("relative error:")[1]) < 1e-12
 
 
 def test_numpy_users_import_nothing_else(tmp_path):

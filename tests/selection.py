@@ -1,0 +1,40 @@
+"""Which tests wait for `ci/all`, and which of them all run again without the tape machine.
+
+Each pattern is a regular expression, searched for in a test's node ID.
+"""
+
+import re
+
+
+def _any_of(*patterns):
+    return re.compile("|".join(patterns)).search
+
+
+# These get the marker `slow`. What they check of the mathematics, a quick test checks too.
+is_slow = _any_of(
+    # Other processes, and programs that check themselves
+    r"test_install\.py::test_(install|first_command)",
+    r"test_docs\.py::test_example",
+    r"test_bench\.py::test_(experiments|speed)",
+    r"test_benchmarks\.py",
+    r"test_private_names\.py::test_pytorch",
+    r"in_a_new_process|first_call_may_be|on_a_cluster|settings_are_left_as_they_were",
+    r"test_process\.py::test_(thread_limits|fork_after|jax_follows)",
+    # Compilers at length
+    r"test_jax\.py::.*shard",
+    r"inductor|test_other_functions_compile",
+    # The largest problems
+    r"test_a_hundred_thousand_unknowns|test_large_diffusion",
+    r"test_estimated_norms\[(?!numpy)",
+    # A thousand doublings, or a plane of values, once more in a library that only checks the calls
+    r"test_(entries_of_any_size|extreme_input|large_corner|whole_plane)\[(strict|standin)",
+)
+
+# The machine has no part in these, or they choose its state themselves.
+is_never_on_tape = _any_of(
+    r"^tests/(project|tables|backends/native)/",
+    r"[\[-](strict|standin)[\]-]",
+    r"test_(cupy|mps|norm_estimate|private_names|benchmarks)\.py",
+    r"test_jax\.py::.*(shard|lower)",
+    r"test_estimated_norms|on_the_tape",
+)
