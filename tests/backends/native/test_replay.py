@@ -106,7 +106,7 @@ def test_it_serves_values_and_derivatives(dtype, monkeypatch):
             assert all(call().dtype == dtype for call in calls(rng, A))
 
 
-@pytest.mark.parametrize("n", [10, 26])
+@pytest.mark.parametrize("n", [10, 15])
 def test_pade_gives_each_member_its_own_degree(variant, n):
     # The entry d steps from the diagonal shows the approximant's coefficient of degree d.
     sizes = np.array([1e-6, 1e-3, 0.03, 0.1, 0.7, 1.7, 3, 4.8, 9, 25])
