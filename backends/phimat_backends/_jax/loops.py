@@ -41,6 +41,7 @@ class JaxLoops(Loops):
 
     def derivatives(self, function: Operator, x: Array, directions: Array) -> Array | None:
         try:
+            directions = jnp.broadcast_to(directions, (len(directions), *x.shape))
             return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1])(directions)
         except (TypeError, ValueError, NotImplementedError):  # a callback, or a custom_vjp
             return None

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from phimat_backends._interface.aliases import Array, Operator
 from phimat_backends._interface.loops import Advance, Loops, Result, State
 
-from .tracking import is_transformed
+from .tracking import is_recorded, is_transformed
 
 _NO_VALUES = (
     "the steps depend on values, so PyTorch cannot trace, export or vmap them; "
@@ -39,7 +39,7 @@ class TorchLoops(Loops):
     def derivatives(self, function: Operator, x: Array, directions: Array) -> Array | None:
         if torch.is_inference_mode_enabled():  # where tangents are lost without a word
             return None
-        x = x.contiguous()
+        x, directions = x.contiguous(), directions.expand(-1, *x.shape).contiguous()
         try:
             return torch.vmap(lambda v: torch.func.jvp(function, (x,), (v,))[1])(directions)
         except RuntimeError:  # an operation without forward mode, or one that reads values
@@ -48,15 +48,12 @@ class TorchLoops(Loops):
     def run_loops(self, function: Callable[[], Result], like: Array) -> Result:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(function)()
-        if torch.jit.is_tracing():
+        if is_recorded():
             raise TypeError(_NO_VALUES)
-        return function()
-
-    def anywhere(self, mask: Array) -> Array:
         try:
-            return bool(mask.any() if mask.ndim else mask)
+            return function()
         except RuntimeError as error:
-            if is_transformed(mask):
+            if is_transformed(like) and ("vmap" in str(error) or like.is_meta):
                 raise TypeError(_NO_VALUES) from error
             raise
 

@@ -1,0 +1,1 @@
+"""Exponential integrators: `loop` drives the two `methods`, and `control` chooses their steps."""

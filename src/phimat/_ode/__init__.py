@@ -1,0 +1,163 @@
+"""Stiff differential equations in one call. `pose` checks it, and `equation` the user's functions."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phimat._integrate.loop import State, solve
+from phimat._integrate.output import Deferred, Immediate
+from phimat_backends import NUMPY, Array, Backend, Shape, find
+
+from .pose import pose
+
+
+class Solution(NamedTuple):
+    """What `integrate` returns.
+
+    Attributes
+    ----------
+    t : (T,) array
+        The times, in the working precision.
+    y : (T, *y0.shape) array
+        The solution. It is NaN from where a system failed.
+    success : boolean array with the batch's shape
+    steps : integer array with the batch's shape
+        The steps that were accepted.
+
+    Examples
+    --------
+    >>> from phimat import integrate
+    >>> t, y, success, steps = integrate(lambda t, y: -y, 1.0, [0, 1], step=0.25)
+    >>> y.round(4), bool(success), int(steps)
+    (array([1.    , 0.3679]), True, 4)
+    """
+
+    t: Array
+    y: Array
+    success: Array
+    steps: Array
+
+
+def integrate(
+    f: Callable[[Any, Any], Any],
+    y0: Any,
+    times: Any,
+    *,
+    linear: Any = None,
+    diagonal: Any = None,
+    jac: Any = None,
+    rtol: float = 1e-6,
+    atol: Any = 1e-9,
+    step: float | None = None,
+    batch_axes: int = 0,
+    max_steps: int = 100_000,
+) -> Solution:
+    """Solve a stiff equation y′ = f(t, y), or y′ = Ly + f(t, y), by an exponential integrator.
+
+    Without L the method is of Rosenbrock type and order 5; with it, Runge–Kutta of order 4.
+
+    Parameters
+    ----------
+    f : function
+        f(t, y) has the shape of y, and must not change y. In a batch t broadcasts against y.
+    y0 : array_like
+        The state at times[0], of any shape, real or complex, in any array API library.
+    times : (T,) array_like
+        Rising or falling. Only the first and the last affect the steps.
+    linear : (..., n, n) array_like, or a sparse or prepared matrix, optional
+        L, which acts on the last axis. If prepared with a mass matrix, My′ = Ly + f(t, y).
+    diagonal : array_like, optional
+        The diagonal of L. It broadcasts against y.
+    jac : function, optional
+        Without L, jac(t, y) is the dense or sparse Jacobian, (*batch, n, n) for systems of n
+        entries. By default it comes from automatic differentiation, or from differences.
+    rtol : float
+    atol : array_like
+        Each step's estimated error in each entry is kept below atol + rtol·|y|.
+    step : float, optional
+        A fixed length for all steps but the last. The error is then not controlled.
+    batch_axes : int
+        So many leading axes hold independent systems, each with its own steps and failure.
+    max_steps : int
+        The most steps, rejected ones included.
+
+    Returns
+    -------
+    Solution
+        `t`, `y` of shape (T, *y0.shape), and each system's `success` and `steps`.
+
+    Warns
+    -----
+    RuntimeWarning
+        With the time and the cause, if a system fails and values can be read.
+
+    Raises
+    ------
+    ValueError
+        For unordered times, a tolerance beyond the precision, or shapes that do not fit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from phimat import integrate
+    >>> def f(t, y):
+    ...     return -1e6 * (y - np.cos(t)) - np.sin(t)
+    >>> integrate(f, 2.0, [0, np.pi / 3, np.pi]).y.round(5)
+    array([ 2. ,  0.5, -1. ])
+    """
+    if sum(x is not None for x in (linear, diagonal, jac)) > 1:
+        raise ValueError("pass only one of linear, diagonal and jac: each chooses a method")
+    if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Real) or not max_steps >= 1:
+        raise ValueError(f"max_steps is {max_steps!r}; pass a positive integer")
+
+    def run() -> Solution:
+        stepper, state, layout, t, dtype = pose(
+            f, y0, times, linear, diagonal, jac, rtol, atol, step, batch_axes
+        )
+        backend, direction = stepper.backend, stepper.direction
+        is_constant = not (find(times) is backend and backend.is_tracked(times))
+        output = (Deferred if backend.compiles_loops else Immediate)(
+            backend, stepper.method, direction * t, direction, stepper.control.slack, is_constant
+        )
+        y, state = solve(stepper, output, state, int(min(max_steps, 2**31 - 1)))
+        y = backend.cast(layout.outward(y, t.shape[0]), dtype)
+        success, steps = (
+            backend.xp.reshape(x, layout.batch) for x in (state.finished, state.steps)
+        )
+        if not (backend.compiles_loops and backend.is_tracked(success)):
+            _warn(backend, state, layout.batch)
+        return Solution(t, y, success, steps)
+
+    like = next((x for x in (y0, times, diagonal, linear) if find(x) not in (None, NUMPY)), None)
+    owner = find(like) or NUMPY
+    with owner.context(like):
+        return owner.run_loops(run, like)
+
+
+def failure(backend: Backend, state: State, system: int = 0) -> str:
+    """When and why a system has stopped."""
+    fields = backend.detach(state.point.t), state.running, state.spoiled
+    t, running, spoiled = (backend.reshape(x, (-1,))[system] for x in fields)
+    if running:
+        cause = "it has taken max_steps steps; raise that, or loosen the tolerances"
+    elif spoiled:
+        cause = "f gives NaN or Inf, or the solution blows up"
+    else:
+        cause = "the step has become too small; the solution may blow up, or f be singular"
+    return f"at t = {float(t):.9g}: {cause}"
+
+
+def _warn(backend: Backend, state: State, batch: Shape) -> None:
+    if not backend.anywhere(~state.finished):
+        return
+    (failed,) = backend.xp.nonzero(~backend.reshape(state.finished, (-1,)))
+    first, who = int(failed[0]), ""
+    if batch:
+        index = [int(i) for i in np.unravel_index(first, batch)]
+        who = f" for {failed.shape[0]} of {math.prod(batch)} systems, as for {index}"
+    message = f"integrate failed{who} {failure(backend, state, first)}; y is NaN from there on"
+    warnings.warn(message, RuntimeWarning, stacklevel=5)
