@@ -85,10 +85,15 @@ def build(name: str, target: Target, prefix: Path | None) -> Path:
         flags += f" -I{next(prefix.glob('include/**/Python.h')).parent}"
     if name == "windows":
         flags += f" -L{prefix / 'libs'}"
+    options = {"--global-option": ["--quiet"], "--build-option": ["--plat-name", target.tag]}
     # Only a free-threaded Python makes such a wheel.
     python = sys.executable if "abi3" in target.abi else prefix / "bin" / "python"
     run(
-        *(python, "setup.py", "--quiet", "bdist_wheel", "--plat-name", target.tag),
+        *(
+            python,
+            "-c",
+            f"from setuptools import build_meta as b; b.build_wheel('dist', {options})",
+        ),
         cwd=source,
         _PYTHON_HOST_PLATFORM=target.platform,
         CC=compiler,
@@ -134,7 +139,7 @@ def launcher(name: str, prefix: Path) -> tuple[list[object], dict[str, str]]:
     return [prefix / "bin" / "python"], {}
 
 
-def test(name: str, target: Target, prefix: Path, wheel: Path) -> None:
+def test(name: str, target: Target, prefix: Path, wheel: Path, folder: Path) -> None:
     version, abi = ("3.12", "cp312") if "abi3" in target.abi else ("3.14", "cp314t")
     tags = {target.tag, target.tag.replace("_2_17_", "_2_28_"), target.tag.replace("_2_17", "2014")}
     shutil.rmtree(site := WORK / name / "site", ignore_errors=True)
@@ -146,7 +151,6 @@ def test(name: str, target: Target, prefix: Path, wheel: Path) -> None:
     )
     python, variables = launcher(name, prefix)
     variables |= TESTS["test-environment"] | {"PYTHONPATH": str(site)}
-    folder = copy(TESTS["test-sources"], WORK / name / "tests")
     run(*python, "-c", "import phimat; phimat.show_config()", cwd=folder, **variables)
     run(*python, *TESTS["test-command"].split()[1:], cwd=folder, **variables)
 
@@ -166,9 +170,10 @@ def main(names: list[str]) -> None:
         print(f"\n== {name}", flush=True)
         target = TARGETS[name]
         prefix = from_conda(name, target.conda, *target.packages) if target.conda else None
+        folder = copy(TESTS["test-sources"], WORK / name / "tests")  # away from the sources
         audit(wheel := build(name, target, prefix), target)
         if prefix:
-            test(name, target, prefix, wheel)
+            test(name, target, prefix, wheel, folder)
         report.append(f"{wheel.name}: {'tested' if prefix else 'built and audited only'}")
     print("", *report, sep="\n")
 

@@ -6,6 +6,7 @@ VARIANTS: dict[str, int]  # those that this processor runs, best first, with the
 VIEWS: int
 MOST_LANES: int
 MOST_BUFFERS: int
+MOST_AXES: int
 FORMAT: int  # of tapes; it changes with the codes
 
 class Refusal(ValueError):

@@ -81,8 +81,8 @@ def test_a_daemon_thread_at_exit():
     # The exit is slow, and reuses the stack of any thread that has ended.
     code = """
 class Lingering:
-    def __del__(self, sleep=time.sleep, write=os.write):
-        sleep(0.3)
+    def __del__(self, lock=threading.Lock(), write=os.write):
+        lock.acquire(), lock.acquire(timeout=0.3)  # on Windows, time.sleep fails this late
         for _ in range(3):
             self.run(lambda: 16, self.result, self.A)
         write(1, b"closed")
