@@ -17,6 +17,7 @@ MAX_INDEX = 1000
 
 _WORKING = ("float32", "float64", "complex64", "complex128")
 _NUMPY_WORKING = frozenset(map(np.dtype, _WORKING))
+_NUMBERS = (float, int, complex, np.float32)
 _FITS_ANY_DTYPE = 1e38  # NumPy warns when a larger number is cast to single precision
 
 
@@ -87,22 +88,22 @@ def small_call(t: Any, *given: Any) -> list[Array] | None:
 
     None for any other arguments. Calls in a user's loop are mostly overhead, and come this way.
     """
-    ready, dtype = [], None
     for x in given:
+        if not isinstance(x, np.ndarray):
+            return None
+    if not (isinstance(t, _NUMBERS) and abs(t) < _FITS_ANY_DTYPE):
+        return None
+    ready = list(given)
+    for i, x in enumerate(given):
         if type(x) is not np.ndarray or not x.dtype.isnative:
-            if not isinstance(x, np.ndarray) or np.ma.is_masked(x):
+            if np.ma.is_masked(x):
                 return None
-            x = NUMPY.dense(x)
-        if dtype is None:
+            ready[i] = x = NUMPY.dense(x)
+        if i == 0:
             dtype = x.dtype
         elif x.dtype != dtype:
             return None
-        ready.append(x)
-    if dtype is None or dtype not in _NUMPY_WORKING:
-        return None
-    if not (isinstance(t, (float, int, np.float32)) or (type(t) is complex and dtype.kind == "c")):
-        return None
-    if not abs(t) < _FITS_ANY_DTYPE:
+    if dtype not in _NUMPY_WORKING or (isinstance(t, complex) and dtype.kind != "c"):
         return None
     ready.append(np.array(t, dtype, ndmin=3))
     return ready
@@ -237,7 +238,12 @@ def dense(name: str, x: Any) -> Array:
     if as_compiled(x) is not None:
         return x
     backend = find(x)
-    return _dense(name, x if backend else np.asanyarray(x), backend or NUMPY)
+    return _dense(name, x if backend else _read(x), backend or NUMPY)
+
+
+def _read(x: Any) -> Array:
+    """What is not an array as NumPy's. A NetCDF variable keeps its mask, so that it is seen."""
+    return np.asarray(x) if isinstance(x, (list, tuple, np.generic)) else np.asanyarray(x)
 
 
 def _dense(name: str, x: Any, backend: Backend) -> Array:
@@ -274,7 +280,7 @@ def _from_host(name: str, x: Any, backend: Backend) -> tuple[str, Any]:
     if (found := find(leaf)) not in (None, NUMPY):
         raise TypeError(f"{name} is a list of {found and found.name} arrays; stack them into one")
     try:
-        x = x if find(x) else np.asanyarray(x)
+        x = x if find(x) else _read(x)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give all its rows one length") from error
     if foreign and (tensor := as_compiled(x)) is not None:

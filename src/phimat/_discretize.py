@@ -1,5 +1,6 @@
 """The exact discretisation of a linear system whose input is held between samples."""
 
+from functools import partial
 from typing import Any, Literal
 
 from phimat_backends import NUMPY, Array, Arrays
@@ -68,9 +69,8 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Literal["zero", "first"] = "zer
             operands = tuple([xp.broadcast_to(x, (1, *batch, *x.shape[-2:])) for x in operands])
             joined = backend.apply(operation, *operands)
         else:  # one system has many B
-            joined = operation.expand(
-                backend, *[x[(*[None] * (len(batch) + 3 - x.ndim), ...)] for x in operands]
-            )
+            aligned = [x[(*[None] * (len(batch) + 3 - x.ndim), ...)] for x in operands]
+            joined = backend.locally(partial(operation.expand, backend), *aligned)
         parts = _parts(backend.only(joined), operation, column)
         return tuple([backend.cast(backend.compact(M), dtype) for M in parts])
 

@@ -47,7 +47,7 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
     """
     if small := _accept.small_call(t, A, Q):
         M, R, time = small
-        if M.ndim == 2 and M.shape == R.shape == R.shape[::-1] and type(t) is not complex:
+        if M.ndim == 2 and M.shape == R.shape == R.shape[::-1] and not isinstance(t, complex):
             return NUMPY.apply(_GRAMIAN, M[None], R[None], time)[0]
 
     backend, (A, Q, times), dtype = _accept.arrays({"A": A, "Q": Q, "t": t}, weak=("t",))

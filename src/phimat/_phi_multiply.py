@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Set, Sized
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,9 @@ def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
         if not terms or (is_operator and 0 in size):
             u = backend.xp.zeros(size, dtype=t.dtype, device=backend.device(t))
         elif is_operator:
-            u = act(terms, t, batch, tol) if t.ndim else act(terms, t[None], batch, tol)[0, ...]
+            work = partial(act, terms, t if t.ndim else t[None], batch, tol)
+            u = backend.unrecorded("the action of a sparse matrix or a function", work)
+            u = u if t.ndim else u[0, ...]
         else:
             u = dense.action(backend, A, terms, t, batch)
         return backend.cast(u, dtype)
@@ -116,7 +119,7 @@ def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
             w and not hasattr(w[0], "__len__") and all(isinstance(x, numbers.Number) for x in w)
         )
         entries = [w] if is_flat else w
-    elif getattr(w, "ndim", isinstance(w, Sized) and not isinstance(w, (str, Mapping, Set))) > 0:
+    elif _has_axes(w):
         is_sparse = type(w) is not np.ndarray and _prepare.is_operator(w)
         w = w if type(w) is np.ndarray else _accept.dense("w", w)
         entries = [w] if w.ndim == 1 or _is_column(w, n) else [w[j, ...] for j in range(w.shape[0])]
@@ -134,6 +137,12 @@ def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
         if not _is_column(v, n):
             return given, False
     return {j: _accept.dense(f"w[{j}]", v)[:, 0] for j, v in given.items()}, bool(given)
+
+
+def _has_axes(w: Any) -> bool:
+    if find(w) or hasattr(w, "ndim"):
+        return w.ndim > 0
+    return isinstance(w, Sized) and not isinstance(w, (str, Mapping, Set))
 
 
 def _is_column(v: Any, n: int | None) -> bool:

@@ -86,7 +86,13 @@ def phi_cond(A: Any, k: _accept.Index) -> Array:
     if 0 in shape or A.shape[-1] == 0:
         result = backend.real(xp.zeros(shape, dtype=A.dtype, device=backend.device(A)))
     else:
+
+        def estimates(stack: Array) -> Array:
+            return xp.stack([condition(backend, stack[0, ...], j) for j in indices])[
+                ..., None, None
+            ]
+
         with backend.context(A):
-            result = xp.stack([condition(backend, A, j) for j in indices])
+            result = backend.locally(estimates, A[None, ...])[..., 0, 0]
     result = result[0, ...] if lone else result
     return backend.cast(result, dtype) if backend.kind(dtype) == "real" else result

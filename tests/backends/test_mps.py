@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from bench.oracle import error
 from calls import CALLS
 from cases import awkward
+from phimat_backends._torch import private
 from phimat_backends._torch.arrays import PlainTorchBackend
 
 
@@ -52,7 +53,11 @@ class Recorder(TorchDispatchMode):
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_no_double_precision_and_no_missing_operator(name, dtype):
     A = torch.from_numpy(awkward(dtype)).requires_grad_(name != "plan")
-    with patch.object(PlainTorchBackend, "on_host", return_value=False), Recorder() as seen:
+    with (
+        patch.object(PlainTorchBackend, "on_host", return_value=False),
+        patch.object(private, "is_watched", return_value=False),  # or it would see one operator
+        Recorder() as seen,
+    ):
         result = CALLS[name](A)
         if result.requires_grad:
             result.backward(torch.ones_like(result))

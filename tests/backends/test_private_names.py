@@ -32,9 +32,11 @@ import numpy as np, phimat, torch
 from unittest.mock import patch
 
 names = "_are_functorch_transforms_active", "_get_dispatch_mode", "_AutoDispatchBelowAutograd"
+names += "_dispatch_tls_local_include_set", "_functorch"
 with patch.multiple(torch._C, **dict.fromkeys(names)), patch.object(torch, "_subclasses", None):
     from phimat_backends._torch import private
-assert private.is_tracing() is private.below_autograd is None
+assert private.is_in_func() is private.below_autograd is None
+assert private.is_watched()
 
 def f(A):
     return phimat.phi(A, 1).sum()

@@ -9,6 +9,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.flop_counter import FlopCounterMode
 
 import phimat
 from calls import CALLS
@@ -50,7 +51,7 @@ class Replayer:
             for function, args, kwargs, old in mode.calls:
                 args, kwargs = tree_map(lambda a: values.get(id(a), a), (args, kwargs))
                 pairs = zip(tree_leaves(old), tree_leaves(function(*args, **kwargs)), strict=True)
-                values |= {id(a): b for a, b in pairs if isinstance(a, torch.Tensor)}
+                values.update({id(a): b for a, b in pairs if isinstance(a, torch.Tensor)})
             return values[id(result)]
 
         return replay
@@ -86,3 +87,42 @@ def test_new_inputs(tracer, name):
     f = EVERY_CALL[name]
     traced = TRACERS[tracer](f, SEEN)
     np.testing.assert_allclose(traced(NEW), f(NEW.numpy()), rtol=1e-11)
+
+
+@pytest.mark.parametrize("name", EVERY_CALL)
+@pytest.mark.parametrize("shape", [(5, 3, 3), (2, 4, 4)])
+def test_other_shapes_are_right_or_refused(rng, name, shape):
+    f, A = EVERY_CALL[name], rng.standard_normal(shape)
+    traced = torch.jit.trace(f, SEEN, check_trace=False)
+    try:
+        found = traced(torch.from_numpy(A))
+    except RuntimeError:
+        assert shape[-1] != 3  # another batch is always served
+    else:
+        np.testing.assert_allclose(found, f(A), rtol=1e-11)
+
+
+@pytest.mark.parametrize("tracer", ["make_fx", "pre_dispatch", "dispatch mode", "function mode"])
+@pytest.mark.parametrize("A", [NEW[0].to_sparse(), lambda v: NEW[0] @ v])
+def test_sparse_actions_are_not_replayed(tracer, A):
+    with pytest.raises(TypeError, match="cannot be traced"):
+        TRACERS[tracer](lambda v: phimat.phi_multiply(A, v), SEEN[0, 0])(NEW[1, 0])
+
+
+@pytest.mark.parametrize("A", [NEW[0], NEW[0].to_sparse(), lambda v: NEW[0] @ v])
+def test_a_mode_that_only_counts_is_served(A):
+    with FlopCounterMode(display=False):
+        u = phimat.phi_multiply(A, NEW[1, 0])
+    torch.testing.assert_close(u, torch.linalg.matrix_exp(NEW[0]) @ NEW[1, 0])
+
+
+def test_a_large_matrix_takes_no_route_that_reads_it(rng):
+    A, v = torch.from_numpy(rng.standard_normal((150, 150))), torch.ones(150).double()
+    replay = ByDispatch.trace(lambda A: phimat.phi_multiply(A, v), A / 1000)
+    torch.testing.assert_close(replay(A), torch.linalg.matrix_exp(A) @ v, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("f", [phimat.expm, lambda v: phimat.phi_multiply(NEW[0], v)])
+def test_symbolic_trace_is_told_what_to_use(f):
+    with pytest.raises(TypeError, match=r"torch\.fx\.wrap"):
+        torch.fx.symbolic_trace(lambda x: f(x))

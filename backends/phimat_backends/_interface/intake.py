@@ -1,5 +1,6 @@
 """Taking arrays in: what a user's array is, and the way to and from the host."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,10 @@ class Intake(Arithmetic):
     def is_observed(self, x: Array) -> bool:
         """Whether what is done with x may be noted, so that its values must not steer a call."""
         return self.is_tracked(x)
+
+    def unrecorded(self, name: str, work: Callable[[], Array]) -> Array:
+        """The result of work that reads values, with an error for whoever would replay it."""
+        return work()
 
     # Supply these where it strays from the standard
 

@@ -1,5 +1,6 @@
 """Running operations: batches, derivatives and the library's settings."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -27,6 +28,13 @@ class Runner(Engine):
     def context(self, like: Array) -> AbstractContextManager[Any]:
         """Inside it, products have full precision and overflow is silent."""
         return np.errstate(all="ignore")  # for the libraries that compute with NumPy
+
+    def locally(self, function: Callable[..., Array], *operands: Array) -> Array:
+        """A function that treats the members of a batch apart, on each process's share of them.
+
+        Operands and result are shaped as an operation's, but the batch shapes may broadcast.
+        """
+        return function(*operands)
 
     # Tuning
 

@@ -1,6 +1,7 @@
 """The adapter that users' tensors meet, which PyTorch may be tracing or differentiating."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from array_api_compat import torch as xp
 from phimat_backends._interface.aliases import Array
 from phimat_backends._interface.operation import Composite, Operation
 
-from . import private, rules, tracking
+from . import private, rules, shards, tracking, unrecorded
 from .arrays import PlainTorchBackend
 from .loops import TorchLoops
 
@@ -24,16 +25,26 @@ class TorchBackend(TorchLoops, PlainTorchBackend):
 
     def apply(self, operation: Operation, *operands: Array) -> Array:
         compiling = torch.compiler.is_compiling()
+        plain = not compiling and tracking.are_plain(operands)
+        if plain and not any(map(tracking.has_derivative, operands)):
+            return _PLAIN.apply(operation, *operands)
+        if not plain and (mesh := shards.mesh_of(operands)) is not None:
+            return shards.run(partial(self.apply, operation), mesh, operands)
         if isinstance(operation, Composite):
-            plain = not compiling and tracking.are_plain(operands)
-            if plain and not any(map(tracking.has_derivative, operands)):
-                return _PLAIN.apply(operation, *operands)
             return operation.expand(self, *operands, unshared=private.is_in_func() is False)
         if compiling:
             from .compiler import apply_in_graph
 
             return apply_in_graph(operation.key(), *operands)
         return rules.apply(operation, *operands)
+
+    def locally(self, function: Callable[..., Array], *operands: Array) -> Array:
+        mesh = shards.mesh_of(operands)
+        return function(*operands) if mesh is None else shards.run(function, mesh, operands)
+
+    def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
+        x, mesh = super().from_host(values, dtype, like), shards.mesh_of((like,))
+        return x if mesh is None else shards.replicated(x, mesh)
 
     # The gradient of `squeeze` is a view, where that of an index is a copy into zeros.
 
@@ -54,6 +65,9 @@ class TorchBackend(TorchLoops, PlainTorchBackend):
 
     def is_observed(self, x: Array) -> bool:
         return tracking.is_observed(x)
+
+    def unrecorded(self, name: str, work: Callable[[], Array]) -> Array:
+        return unrecorded.run(name, work)
 
     def on_host(self, x: Array) -> bool:
         return x.is_cpu and not tracking.is_transformed(x)

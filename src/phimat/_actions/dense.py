@@ -1,7 +1,7 @@
 """The action of dense matrices: by their exponentials, or for one large matrix by a route."""
 
 import math
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def _by_exponentials(
     if few or tuple(A.shape[A.ndim - 2 - len(batch) : -2]) == batch:
         operands = (xp.broadcast_to(x, (x.shape[0], *whole, *x.shape[-2:])) for x in (A, W, t))
         return backend.apply(operation, *operands)[0, ..., 0]
-    return operation.expand(backend, A, W, t)[0, ..., 0]
+    return backend.locally(partial(operation.expand, backend), A, W, t)[0, ..., 0]
 
 
 def _reached(backend: Backend, A: Array, terms: dict[int, Array]) -> Array:

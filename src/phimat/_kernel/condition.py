@@ -9,7 +9,7 @@ from .operations import Phi
 
 
 def condition(backend: Backend, A: Array, j: int) -> Array:
-    xp, n = backend.xp, A.shape[-1]
+    xp, n = backend.xp, int(A.shape[-1])  # a tracer must not take it for a variable
     F = backend.apply(Phi((j,)), A[None, ...])[0, ...]
     size = exponent(backend, F, (-2, -1))  # dividing by it keeps sums over K in range
 

@@ -9,7 +9,7 @@ import math
 
 from phimat._tables.scaling import exponent, ldexp
 from phimat._tables.series import MAX_EXPONENT
-from phimat_backends import Array, Backend
+from phimat_backends import Array, Engine
 
 
 def monomials(p: int, n: int = 0) -> list[list[float]]:
@@ -17,7 +17,7 @@ def monomials(p: int, n: int = 0) -> list[list[float]]:
     return [[float(k == i + 1) * (p - k) for k in range(-n, p)] for i in range(p)]
 
 
-def forcing(backend: Backend, terms: dict[int, Array], t: Array) -> tuple[Array, Array]:
+def forcing(backend: Engine, terms: dict[int, Array], t: Array) -> tuple[Array, Array]:
     """(C, e): the columns cₚ, …, c₁ over 2ᵉ, which leaves them a norm of about 1.
 
     So the size of w has no say in the scaling, and tʲ cannot overflow on its own. The terms
