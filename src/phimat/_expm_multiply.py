@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from phimat_backends import Array, find
+from phimat_backends import Array, as_compiled, find
 
 from . import _accept, _prepare
 from ._actions.dense import small_action
@@ -101,7 +101,7 @@ def _times(start: Any, stop: Any, num: Any, endpoint: Any) -> Array:
 
 def _in_double(x: Any) -> Any:
     """SciPy takes long double too, although it aims no higher than double."""
-    dtype = getattr(x, "dtype", None)
+    dtype = getattr(x, "dtype", None) if as_compiled(x) is None else None
     if not isinstance(dtype, np.dtype) or dtype.char not in "gG":
         return x
     double = complex if dtype.char == "G" else float

@@ -58,7 +58,7 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
         if own.is_complex(t):
             raise TypeError("t is complex but must be real; put a complex factor into A")
 
-    if shape == Q.shape and shape[:-2] == times.shape:
+    if A.ndim == Q.ndim == times.ndim + 2 and shape == Q.shape and shape[:-2] == times.shape:
         operands = A[None, ...], Q[None, ...], times[None, ..., None, None]
     elif tuple(Q.shape[-2:]) != tuple(shape[-2:]):
         raise ValueError(

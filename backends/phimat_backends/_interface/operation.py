@@ -107,16 +107,17 @@ def apply_mapped(
 
     The axis joins the batch; or the columns, where one matrix multiplies all that is mapped.
     """
+    moveaxis = getattr(xp, "movedim", xp.moveaxis)  # PyTorch's vmap knows only its own name
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     if columns and isinstance(operation, Product) and axes[0] is None:
-        X, Y = operands[0], xp.moveaxis(operands[1], axes[1], -2)
+        X, Y = operands[0], moveaxis(operands[1], axes[1], -2)
         product = apply(operation, X, xp.reshape(Y, (*Y.shape[:-2], size * Y.shape[-1])))
         return xp.reshape(product, (*X.shape[:-1], *Y.shape[-2:])), X.ndim - 1
     batched = (
         xp.broadcast_to(x[:, None], (x.shape[0], size, *x.shape[1:]))
         if axis is None
-        else xp.moveaxis(x, axis, 1)
+        else moveaxis(x, axis, 1)
         for x, axis in pairs
     )
     return apply(operation, *batched), 1

@@ -1,6 +1,6 @@
 """Running operations: batches, derivatives and the library's settings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -45,6 +45,10 @@ class Runner(Engine):
     def only(self, stack: Array) -> Array:
         """The member of a stack of one."""
         return stack[0, ...]
+
+    def members(self, stack: Array) -> Sequence[Array]:
+        """Each member of a stack, as a stack of one."""
+        return [stack[i : i + 1, ...] for i in range(stack.shape[0])]
 
     def compact(self, x: Array) -> Array:
         """A slice as an array of its own, in the order of its rows."""

@@ -1,6 +1,6 @@
 """The adapter that users' tensors meet, which PyTorch may be tracing or differentiating."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -46,13 +46,16 @@ class TorchBackend(TorchLoops, PlainTorchBackend):
         x, mesh = super().from_host(values, dtype, like), shards.mesh_of((like,))
         return x if mesh is None else shards.replicated(x, mesh)
 
-    # The gradient of `squeeze` is a view, where that of an index is a copy into zeros.
+    # The gradient of an index would be a copy into zeros.
 
     def apply_to_entries(self, operation: Operation, x: Array) -> Array:
         return self.apply(operation, x[None, ..., None, None]).squeeze(-1).squeeze(-1)
 
     def only(self, stack: Array) -> Array:
         return stack.squeeze(0)
+
+    def members(self, stack: Array) -> Sequence[Array]:
+        return stack.split(1) if stack.shape[0] > 1 else [stack]
 
     def compact(self, x: Array) -> Array:
         return x.contiguous()

@@ -64,14 +64,12 @@ class Action(Composite):
         X, p = A * time.unit, self.indices[-1]
         if not (unshared and 0 < p <= SAFE_INDEX and m == 1 and n >= _BORDER_IN_PARTS_FROM):
             products = multiply(backend, time.phis(backend, X, self.indices, "auto"), W)
-            return self._sum(
-                [products[i : i + 1, ...] for i in range(len(self.indices))], time.unit
-            )
+            return self._sum(backend.members(products), time.unit)
         border = self._border(backend, X, W, time.unit)
         E, u = border.parts(backend, time.phis(backend, border.matrix, (0,), "bordered"))
         return u + multiply(backend, E, W[:1, ...]) if self.indices[0] == 0 else u
 
-    def _sum(self, products: list[Array], t: Array) -> Array:
+    def _sum(self, products: Sequence[Array], t: Array) -> Array:
         """Σᵢ tʲ·products[i], by Horner's rule, so that no power of t overflows on its own."""
         terms, total = dict(zip(self.indices, products, strict=True)), products[-1]
         for j in range(self.indices[-1] - 1, -1, -1):

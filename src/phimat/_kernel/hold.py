@@ -32,7 +32,7 @@ class Hold(Composite):
         A, B, dt = operands
         xp, time = backend.xp, Time.of(backend, A, dt)
         stack = time.phis(backend, A * time.unit, tuple(range(self.order + 2)), "auto")
-        F = [M[None, ...] for M in xp.unstack(stack)]
+        F = backend.members(stack)
         inputs = _inputs(backend, partial(multiply, backend), F, B, time)
         Ad = xp.broadcast_to(F[0], (*inputs[0].shape[:-1], A.shape[-1]))
         return xp.concat([Ad, *inputs], axis=-1)
