@@ -8,7 +8,10 @@ from . import _accept
 from ._kernel.operations import Phi, Planning
 
 # Making an operation would take a sixth of the smallest call.
-_USUAL = {k: Phi(k) for p in range(5) for k in [(p,), tuple(range(p + 1))]}
+_USUAL = {
+    method: {k: Phi(k, method) for p in range(5) for k in [(p,), tuple(range(p + 1))]}
+    for method in ("auto", "pade")
+}
 
 
 def phi(A: Any, k: _accept.Index, *, method: Literal["auto", "pade"] = "auto") -> Array:
@@ -53,7 +56,7 @@ def phi(A: Any, k: _accept.Index, *, method: Literal["auto", "pade"] = "auto") -
     indices, lone = _accept.indices(k)
     _accept.method(method)
     backend, A, dtype = _accept.matrices(A)
-    operation = (method == "auto" and _USUAL.get(indices)) or Phi(indices, method)
+    operation = _USUAL[method].get(indices) or Phi(indices, method)
     result = backend.apply(operation, A[None, ...])
     return backend.cast(backend.only(result) if lone else result, dtype)
 
@@ -125,8 +128,10 @@ def plan(A: Any, p: int, *, method: Literal["auto", "pade"] = "auto") -> Plan:
 
     Notes
     -----
-    Each matrix keeps its own scaling in a batch, but those evaluated together share the
-    highest of their degrees. Traced code always takes the method's highest degree.
+    Each matrix keeps its own scaling in a batch. With "pade" on the tape machine it keeps its
+    degree too; elsewhere those evaluated together share the highest of their degrees. Traced
+    code takes the method's highest degree, as does "auto" on the tape and, for all but small
+    norms, on a GPU.
 
     Examples
     --------

@@ -21,6 +21,10 @@ def _slope(A, E):
     return torch.func.grad(lambda A: (phimat.phi(A, [0, 2]) * E).sum())(A)
 
 
+def _gramian_gradient(A, Q, W):
+    return torch.func.grad(lambda A: (phimat.gramian(A, Q) * W).sum())(A)
+
+
 # Between them, these use every operation, and every value of its fields.
 PROGRAMS = {
     "phi": lambda A, E: phimat.phi(A, range(3)),
@@ -32,6 +36,16 @@ PROGRAMS = {
     "discretize": lambda A, E: torch.stack(phimat.discretize(A, E, 0.5)),
     "action": lambda A, E: phimat.phi_multiply(A, [E[0], E[1], E[2]], 0.5),
     "elementwise": lambda A, E: phimat.phi_elementwise(A, 2),
+    # These are in the folders from 8cf48a2 on.
+    "plan_auto": lambda A, E: phimat.plan(A, 2).scaling,
+    "ramp": lambda A, E: torch.stack(phimat.discretize(A, E, 0.5, hold="first")),
+    "columns": lambda A, E: phimat.expm_multiply(A, E),
+    "condition": lambda A, E: phimat.phi_cond(A, 1),
+    "gramian": lambda A, E: phimat.gramian(A, E, 0.5),
+    "gramian_gradient": lambda A, E: _gramian_gradient(A, E, E),
+    "gramian_tangent": lambda A, E: torch.func.grad(
+        lambda W: (_gramian_gradient(A, E, W) * E).sum()
+    )(E),
 }
 
 
@@ -51,7 +65,7 @@ if __name__ == "__main__":
     (folder / "plans.pickle").write_bytes(pickle.dumps(plans))
     for name, function in PROGRAMS.items():
         inputs = torch.zeros(3, 3, dtype=torch.float64), torch.ones(3, 3, dtype=torch.float64)
-        if name in ("gradient", "curvature"):  # export takes a derivative only as a traced graph
+        if name.endswith(("gradient", "curvature", "tangent")):  # export needs them as graphs
             function = make_fx(function)(*inputs)
         program = torch.export.export(Program(function), inputs)
         for node in program.graph.nodes:

@@ -9,15 +9,39 @@ import torch
 
 from bench.oracle import frechets, phis, scalar_phi
 from cases import action, gradient
-from phimat import Plan
+from phimat import Plan, plan
 from stored.save import PROGRAMS, A, E
 
-releases = pytest.mark.parametrize("release", ["35973c0"])
+releases = pytest.mark.parametrize("release", ["35973c0", "8cf48a2"])
 loadable = pytest.mark.skipif(
     torch.__version__ < (2, 13), reason="PyTorch need not read what a later PyTorch exported"
 )
 HERE = Path(__file__).parent
 
+STORED = sorted((x.parent.name, x.stem) for x in HERE.glob("*/*.pt2"))
+
+
+def gramian_of(A, t=1.0):
+    """From the exponential of the Lyapunov operator; it is analytic in a complex A."""
+    operator = np.kron(A, np.eye(3)) + np.kron(np.eye(3), A)
+    return (t * phis(t * operator, 1)[1] @ E.ravel()).reshape(3, 3)
+
+
+def gramian_tangent(direction):
+    return gramian_of(A + 1e-30j * direction).imag * 1e30
+
+
+def ramp():
+    P0, P1, P2 = phis(A / 2, 2)
+    return [P0, (P1 - P2) @ E / 2, P2 @ E / 2]
+
+
+def condition():
+    K = np.array([frechets(A, 1, U)[1].ravel() for U in UNITS]).T
+    return np.linalg.norm(K, 1) * np.linalg.norm(A, 1) / np.linalg.norm(phis(A, 1)[1], 1)
+
+
+UNITS = np.eye(9).reshape(9, 3, 3)
 W = np.stack([E, 0 * E, E])[:, None]
 ANSWERS = {
     "phi": lambda: phis(A, 2),
@@ -29,7 +53,18 @@ ANSWERS = {
     "discretize": lambda: [phis(A / 2, 0)[0], phis(A / 2, 1)[1] @ E / 2],
     "action": lambda: action(A, E, 0.5),
     "elementwise": lambda: [[scalar_phi(z, 2) for z in row] for row in A],
+    "plan_auto": lambda: plan(A, 2).scaling,
+    "ramp": ramp,
+    "columns": lambda: phis(A, 0)[0] @ E,
+    "condition": condition,
+    "gramian": lambda: gramian_of(A, 0.5),
+    "gramian_gradient": lambda: np.reshape([(gramian_tangent(U) * E).sum() for U in UNITS], (3, 3)),
+    "gramian_tangent": lambda: gramian_tangent(E),
 }
+
+
+def test_the_last_release_has_every_program():
+    assert {name for release, name in STORED if release == "8cf48a2"} == set(PROGRAMS)
 
 
 @releases
@@ -42,8 +77,7 @@ def test_pickled_plans(release):
 
 
 @loadable
-@releases
-@pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.parametrize(("release", "name"), STORED)
 def test_exported_programs(release, name):
     program = torch.export.load(HERE / release / f"{name}.pt2").module()
     found = program(torch.from_numpy(A), torch.from_numpy(E))
@@ -51,8 +85,9 @@ def test_exported_programs(release, name):
 
 
 @loadable
-@releases
-@pytest.mark.parametrize("name", [name for name in PROGRAMS if name != "plan"])
+@pytest.mark.parametrize(
+    ("release", "name"), [x for x in STORED if not x[1].startswith(("plan", "condition"))]
+)
 def test_gradients_of_exported_programs(release, name):
     program = torch.export.load(HERE / release / f"{name}.pt2").module()
     inputs = [torch.tensor(x, requires_grad=True) for x in (A, E)]

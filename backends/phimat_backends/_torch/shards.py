@@ -48,7 +48,7 @@ def run(function: Callable[..., Array], mesh: Any, operands: Arrays) -> Array:
     ]
 
     def local(x: Array) -> Array:
-        # What is broadcast along a split axis stays whole, and each process has a term of its gradient.
+        # What is broadcast along a split axis stays whole, and its gradient is a sum.
         shared = [place != whole and not splits_batch(x, place) for place in places]
         own = [whole if flag else place for flag, place in zip(shared, places, strict=True)]
         sums = [
