@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from phimat._tables.scaling import ldexp
+from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Arrays, Engine
 
 # log 2 in two parts, the first so short that its multiples are exact (Cody and Waite).
@@ -16,10 +16,10 @@ PLAIN_UP_TO = 12  # repeated squaring loses about k units of roundoff
 
 
 def normalised(backend: Engine, z: Array) -> Arrays:
-    """(ζ, e) with z = ζ·2ᵉ and ½ ≤ |ζ| ≤ 2, for finite z ≠ 0."""
+    """(ζ, e) with z = ζ·2ᵉ and 1 ≤ |ζ| ≤ 2, or a little more at the top of the range."""
     xp = backend.xp
-    e = xp.floor(xp.log2(xp.abs(z / 2))) + 1
-    return ldexp(backend, z, -e), e
+    e = backend.at_most(xp.floor(xp.log2(xp.abs(z))), MAX_EXPONENT[backend.precision(z)] - 2.0)
+    return z * backend.exp2(-e), e
 
 
 def exp_over_power(backend: Engine, z: Array, zeta: Array, e: Array, k: int) -> Arrays:

@@ -104,7 +104,7 @@ def _in_two_domains(backend: Engine, z: Array, k: int, order: int) -> Array:
         leading = rising.times(backend, inverse, half * inverse) * half
     else:
         zeta, e = normalised(backend, z)
-        inverse = ldexp(backend, 1 / zeta, -e) if backend.is_complex(z) else 1 / z
+        inverse = backend.exp2(-e) / zeta if backend.is_complex(z) else 1 / z
         significand, exponent = exp_over_power(backend, z, zeta, e, k)
         leading = ldexp(backend, rising.times(backend, inverse, significand), exponent)
     rest = far.times(backend, inverse, reduce(lambda x, _: x * inverse, range(order), inverse))
