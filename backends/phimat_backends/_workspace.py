@@ -1,4 +1,4 @@
-"""Memory for NumPy's large temporaries, kept from call to call.
+"""Memory for large temporaries on the CPU, kept from call to call.
 
 The C library hands such blocks back to the system, and the page faults of getting them again
 can take as long as the arithmetic.
@@ -12,6 +12,7 @@ import numpy as np
 from ._interface.aliases import Array, Shape
 
 SMALLEST = 1 << 15  # bytes; the C library keeps smaller blocks itself
+_CACHE_LINE = 64  # on which blocks begin, since the bits of a BLAS may depend on alignment
 _MOST_KEPT = 32 << 20  # bytes
 
 
@@ -52,8 +53,9 @@ def borrow(shape: Shape, dtype: Any) -> Array:
     except IndexError:
         trim()  # only a new block can exceed the limit
         _idle[size] = shelf
-        memory = np.empty(size, np.uint8)
-        block = _Block(memory, memory.__array_interface__["data"])
+        memory = np.empty(size + _CACHE_LINE, np.uint8)
+        address = memory.__array_interface__["data"][0]
+        block = _Block(memory, (address + -address % _CACHE_LINE, False))
     return np.asarray(_Loan(block, shelf, shape, dtype))
 
 

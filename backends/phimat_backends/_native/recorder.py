@@ -163,6 +163,10 @@ class Recorder(Engine):
         return xp.sum(abs(X), axis=(-2, -1))
 
     def frobenius_norm(self, X: Array) -> Array:
+        if self.lanes > 1 and X.shape[-1] > 4 and X.shape[-1] * X.shape[-2] % 4 == 0:
+            X = xp.reshape(
+                X, (*X.shape[:-2], -1, 4)
+            )  # which the machine reads in the memory's order
         first, *second = (xp.sum(x * x, axis=(-2, -1)) for x in parts(X))
         return xp.sqrt(sum(second, first))
 

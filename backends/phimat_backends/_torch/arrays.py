@@ -1,5 +1,6 @@
 """PyTorch: arrays and arithmetic. backend.py takes them to the transformations."""
 
+import math
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -8,9 +9,10 @@ import numpy as np
 import torch
 
 from phimat_backends._eager import EagerBackend
-from phimat_backends._interface.aliases import Array, Arrays
+from phimat_backends._interface.aliases import Array, Arrays, Shape
 from phimat_backends._interface.operation import Operation
 from phimat_backends._shared import on_stream
+from phimat_backends._workspace import borrow, trim
 
 from . import machine
 from .precision import FullPrecision
@@ -18,6 +20,7 @@ from .sparse import TorchSparse
 
 _BATCHED_SOLVE_UP_TO = 128
 _SINGLE_MAX = 3e38  # `full` raises where it would overflow
+_KEPT_FROM = 1 << 18  # bytes, above which fresh memory takes longer than borrowing it
 _DOUBLE = (torch.float64, torch.complex128)
 
 
@@ -84,11 +87,36 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
     def put(self, x: Array, index: Array, values: Array) -> None:
         x.index_copy_(0, index, values)
 
-    def empty(self, shape: tuple[int, ...], like: Array) -> Array:
+    def empty(self, shape: Shape, like: Array) -> Array:
         return like.new_empty(shape)
 
+    def temporary(self, shape: Shape, like: Array) -> Array:
+        kept = self._kept(shape, like)
+        return self.empty(shape, like) if kept is None else kept
+
+    def _kept(self, shape: Shape, like: Array) -> Array | None:
+        """Borrowed memory, for a large result inside a kernel. Users' tensors take no `out=`."""
+        if type(self) is not PlainTorchBackend or not self.on_host(like):
+            return None
+        if math.prod(shape) * like.itemsize < _KEPT_FROM:
+            return None
+        return torch.from_numpy(borrow(tuple(shape), _numpy_dtype(like.dtype)))
+
+    def walk(self, operation: Operation, operands: Arrays) -> Array:
+        try:
+            return super().walk(operation, operands)
+        finally:
+            trim()
+
     def matmul(self, X: Array, Y: Array, out: Array = None) -> Array:
+        if out is None and X.shape == Y.shape:
+            out = self._kept(X.shape, X)
         return (torch.bmm if X.ndim == 3 == Y.ndim else torch.matmul)(X, Y, out=out)
+
+    def combine(self, C: Array, stack: Array) -> Array:
+        flat = stack.reshape(len(stack), -1)
+        result = torch.mm(C, flat, out=self._kept((len(C), flat.shape[1]), flat))
+        return result.reshape(len(C), *stack.shape[1:])
 
     def add_product(self, Z: Array, X: Array, Y: Array) -> Array:
         # On the CPU the fused forms round more: they add each term to Z, and not the finished sum.
@@ -145,14 +173,20 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
         return torch.linalg.vector_norm(X, 1, dim=(-2, -1))
 
     def one_norm(self, X: Array) -> Array:
-        return X.abs().sum(-2).amax(-1)
+        return torch.abs(X, out=None if X.is_complex() else self._kept(X.shape, X)).sum(-2).amax(-1)
 
     def frobenius_norm(self, X: Array) -> Array:
+        if X.is_complex() and not X.is_conj():  # whose own norm takes a hypotenuse of each entry
+            return torch.linalg.vector_norm(torch.view_as_real(X), dim=(-3, -2, -1))
         return torch.linalg.vector_norm(X, dim=(-2, -1))
+
+
+def _numpy_dtype(dtype: Any) -> Any:
+    return np.dtype(str(dtype).removeprefix("torch."))
 
 
 def _from_numpy(values: Any, dtype: Any, device: Any) -> Array:
     """Rounded on the host, because the device may have no double precision."""
     with np.errstate(all="ignore"):
-        host = np.asarray(values).astype(str(dtype).removeprefix("torch."), order="C")
+        host = np.asarray(values).astype(_numpy_dtype(dtype), order="C")
     return torch.from_numpy(host).to(device)

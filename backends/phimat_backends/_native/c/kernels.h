@@ -12,11 +12,8 @@ EXPANDED_PRAGMA(GCC target(TARGET))
 #endif
 
 #include "functions.h"
+#include "product.h"
 #include "solve.h"
-
-INLINE char *start(const Op *op, char *const *spaces, int v) {
-    return spaces[op->view[v].space] + op->view[v].at;
-}
 
 /* Maps and folds */
 
@@ -64,36 +61,46 @@ INLINE Vector join(Code code, Vector total, Vector next) {
     return total + next;
 }
 
-INLINE void fold(Code code, bool whole, const Op *op, char *z, const char *x) {
-    const ptrdiff_t step = op->view[1].step[2];
-    Vector total = term(code, x, whole);
+/* So many folds side by side, a step of the middle loop apart. One alone would wait on its total.
+ */
+enum { ABREAST = 4 };
+
+INLINE void fold(Code code, bool whole, int count, ptrdiff_t apart, const Op *op, char *z,
+                 const char *x) {
+    const ptrdiff_t step = op->view[1].step[2], x_next = apart * op->view[1].step[1];
+    Vector total[ABREAST];
+    UNROLLED (i, count) total[i] = term(code, x + i * x_next, whole);
     ptrdiff_t k = op->n[2];
     if (!whole && step == sizeof(real) && k >= 2 * WIDTH) { /* along a row, by vectors first */
         Vector totals = term(code, x, true);
         for (k -= WIDTH; k >= WIDTH; k -= WIDTH)
             totals = join(code, totals, term(code, x += BYTES, true));
-        total = splat(totals[0]), x += BYTES - step, k++;
-        UNROLLED (l, WIDTH - 1) total = join(code, total, splat(totals[l + 1]));
+        total[0] = splat(totals[0]), x += BYTES - step, k++;
+        UNROLLED (l, WIDTH - 1) total[0] = join(code, total[0], splat(totals[l + 1]));
     }
-    while (--k) total = join(code, total, term(code, x += step, whole));
-    put(z, total, whole);
+    while (--k) {
+        x += step;
+        UNROLLED (i, count) total[i] = join(code, total[i], term(code, x + i * x_next, whole));
+    }
+    UNROLLED (i, count) put(z + i * apart * op->view[0].step[1], total[i], whole);
 }
 
 INLINE void nest(Code code, int reads, Striding striding, const Op *op, char *const *spaces) {
-    const bool folds = code >= SUM;
+    const int span = striding == ROW ? WIDTH : 1; /* a fold's ROW is its middle loop */
     char *outer[VIEWS], *at[VIEWS];
     UNROLLED (v, reads + 1) outer[v] = start(op, spaces, v);
     for (ptrdiff_t i = op->n[0];;) {
         UNROLLED (v, reads + 1) at[v] = outer[v];
         for (ptrdiff_t j = op->n[1];;) {
             ptrdiff_t done = 1;
-            if (!folds) {
+            if (code < SUM) {
                 map(code, reads, striding, op, at);
-            } else if (striding == LANES || (striding == ROW && j >= WIDTH)) {
-                fold(code, true, op, at[0], at[1]); /* a fold's ROW is its middle loop */
-                done = striding == ROW ? WIDTH : 1;
+            } else if (striding == SCATTERED || j < span) {
+                fold(code, false, 1, 0, op, at[0], at[1]);
+            } else if (j < ABREAST * span) {
+                fold(code, true, 1, 0, op, at[0], at[1]), done = span;
             } else {
-                fold(code, false, op, at[0], at[1]);
+                fold(code, true, ABREAST, span, op, at[0], at[1]), done = ABREAST * span;
             }
             if (!(j -= done)) break;
             UNROLLED (v, reads + 1) at[v] += done * op->view[v].step[1];
@@ -111,114 +118,6 @@ INLINE void nest(Code code, int reads, Striding striding, const Op *op, char *co
     DEFINE(code, reads, LANES) DEFINE(code, reads, ROW) DEFINE(code, reads, SCATTERED)
 MAPS(DEFINE_ALL)
 FOLDS(DEFINE_ALL)
-
-/* Products */
-
-/* Twelve sums, three vectors of y and one of x fill sixteen registers. */
-enum { TILE_ROWS = 4, TILE_VECTORS = 3 };
-
-typedef struct {
-    char *z;
-    const char *x, *y, *w; /* w has the steps of z, or is null */
-    real sign;
-    ptrdiff_t rows, depth, columns, z_row, z_column, x_row, x_column, y_row, y_column;
-    ptrdiff_t z_part, x_part, y_part, w_part; /* from a real part to its imaginary one */
-} Product;
-
-/* Where a panel begins, and how far its last vector is moved back to end with the row. */
-typedef struct {
-    ptrdiff_t y, z, overlap;
-} Columns;
-
-typedef real Half __attribute__((vector_size(32), aligned(sizeof(real)), may_alias));
-typedef real Quarter __attribute__((vector_size(16), aligned(sizeof(real)), may_alias));
-
-#define T Vector
-#define NAMED(name) name##_by_vectors
-#include "product.h"
-#if BYTES > 32
-#define T Half
-#define NAMED(name) name##_by_32_bytes
-#include "product.h"
-#endif
-#if BYTES > 16
-#define T Quarter
-#define NAMED(name) name##_by_16_bytes
-#include "product.h"
-#endif
-#define T real
-#define NAMED(name) name##_by_reals
-#include "product.h"
-
-INLINE ptrdiff_t to_imaginary(const Op *op, int parts, int v) {
-    return parts == 2 ? (ptrdiff_t)op[1].view[v].at - op->view[v].at : 0;
-}
-
-INLINE Product product_of(const Op *op, char *const *spaces, int parts) {
-    const View *z = &op->view[0], *x = &op->view[1], *y = &op->view[2];
-    return (Product){
-        .z = start(op, spaces, 0),
-        .x = start(op, spaces, 1),
-        .y = start(op, spaces, 2),
-        .w = op->code == PRODUCT ? NULL : start(op, spaces, 3),
-        .sign = op->code == SUB_PRODUCT ? -1 : 1,
-        .rows = op->n[0],
-        .depth = op->n[1],
-        .columns = op->n[2],
-        .z_row = z->step[0],
-        .z_column = z->step[2],
-        .x_row = x->step[0],
-        .x_column = x->step[1],
-        .y_row = y->step[1],
-        .y_column = y->step[2],
-        .z_part = to_imaginary(op, parts, 0),
-        .x_part = to_imaginary(op, parts, 1),
-        .y_part = to_imaginary(op, parts, 2),
-        .w_part = to_imaginary(op, parts, 3),
-    };
-}
-
-INLINE void multiply_lanes(const Op *op, char *const *spaces, int parts) {
-    Product p = product_of(op, spaces, parts);
-    for (int left = op->lanes / WIDTH;;) {
-        product_by_vectors(&p, true, parts);
-        if (!--left) return;
-        /* A constant is one vector, which serves all the lanes. */
-        p.z += BYTES;
-        if (op->view[1].space == WORKSPACE) p.x += BYTES;
-        if (op->view[2].space == WORKSPACE) p.y += BYTES;
-        if (p.w) p.w += BYTES;
-    }
-}
-
-INLINE void multiply_rows(const Op *op, char *const *spaces, int parts) {
-    const Product p = product_of(op, spaces, parts);
-    const size_t bytes = (size_t)p.columns * sizeof(real);
-    if (bytes >= BYTES) return product_by_vectors(&p, false, parts);
-#if BYTES > 32
-    if (bytes >= 32) return product_by_32_bytes(&p, false, parts);
-#endif
-#if BYTES > 16
-    if (bytes >= 16) return product_by_16_bytes(&p, false, parts);
-#endif
-    product_by_reals(&p, false, parts);
-}
-
-static void product_in_lanes(const Op *op, char *const *spaces) {
-    op->index ? multiply_lanes(op, spaces, 2) : multiply_lanes(op, spaces, 1);
-}
-
-static void product_in_rows(const Op *op, char *const *spaces) {
-    op->index ? multiply_rows(op, spaces, 2) : multiply_rows(op, spaces, 1);
-}
-
-static void solve_in_lanes(const Op *op, char *const *spaces) {
-    solve(op, spaces, product_in_lanes, true);
-}
-
-static void solve_in_rows(const Op *op, char *const *spaces) {
-    solve(op, spaces, product_in_rows, false);
-}
 
 #define LIST(code, reads) [code] = {code##_LANES, code##_ROW, code##_SCATTERED},
 #define LIST_PRODUCT(code, reads) [code] = {product_in_lanes, product_in_rows, NULL},

@@ -1,8 +1,8 @@
 /* X⁻¹Y by Crout's elimination with partial pivoting, in the array [X Y].
 
-   Nearly all the work is in products, which go to the kernel that is passed in. */
+   Nearly all the work is in products. */
 
-#include "vector.h"
+#include "product.h"
 
 /* The array, for one member or for a vector of lanes. */
 typedef struct {
@@ -61,7 +61,7 @@ INLINE void normalise(const System *s, ptrdiff_t k) {
 }
 
 /* From the block at (i, j), takes the product of the blocks at (i, k) and (k, j). */
-INLINE void eliminate(const Op *op, char *const *spaces, Kernel *product, int32_t i, int32_t k,
+INLINE void eliminate(const Op *op, char *const *spaces, bool lanes, int32_t i, int32_t k,
                       int32_t j, int32_t rows, int32_t depth, int32_t columns) {
     const int32_t row = op->view[0].step[1], column = op->view[0].step[2];
     Op parts[2];
@@ -76,22 +76,30 @@ INLINE void eliminate(const Op *op, char *const *spaces, Kernel *product, int32_
                            .n = {rows, depth, columns},
                            .view = {z, x, y, z}};
     }
-    product(parts, spaces);
+    (lanes ? product_in_lanes : product_in_rows)(parts, spaces);
 }
 
-INLINE void solve(const Op *op, char *const *spaces, Kernel *product, bool lanes) {
+INLINE void solve(const Op *op, char *const *spaces, bool lanes) {
     const View *view = &op->view[0];
     const int32_t n = op->n[1], columns = op->n[2];
     System s = {.row = view->step[1], .column = view->step[2], .rows = n, .columns = columns};
     s.lanes = lanes, s.is_complex = op->index, s.part = op[op->index].view[0].at - view->at;
-    char *first = spaces[WORKSPACE] + view->at;
+    char *first = start(op, spaces, 0);
     const size_t bytes = op->lanes * sizeof(real);
     for (int32_t k = 0; k < n; k++) {
-        if (k) eliminate(op, spaces, product, k, 0, k, n - k, k, 1);
+        if (k) eliminate(op, spaces, lanes, k, 0, k, n - k, k, 1);
         for (size_t l = 0; l < bytes; l += BYTES) s.corner = first + l, pivot(&s, k);
-        if (k) eliminate(op, spaces, product, k, 0, k + 1, 1, k, columns - k - 1);
+        if (k) eliminate(op, spaces, lanes, k, 0, k + 1, 1, k, columns - k - 1);
         for (size_t l = 0; l < bytes; l += BYTES) s.corner = first + l, normalise(&s, k);
     }
     for (int32_t k = n - 1; k > 0; k--)
-        eliminate(op, spaces, product, k - 1, k, n, 1, n - k, columns - n);
+        eliminate(op, spaces, lanes, k - 1, k, n, 1, n - k, columns - n);
+}
+
+static void solve_in_lanes(const Op *op, char *const *spaces) {
+    solve(op, spaces, true);
+}
+
+static void solve_in_rows(const Op *op, char *const *spaces) {
+    solve(op, spaces, false);
 }

@@ -50,6 +50,10 @@ INLINE bool is_set(Mask mask) {
     return found;
 }
 
+INLINE char *start(const Op *op, char *const *spaces, int v) {
+    return spaces[op->view[v].space] + op->view[v].at;
+}
+
 INLINE Vector fetch(const char *x, bool whole) {
     return whole ? *(const Vector *)x : splat(*(const real *)x);
 }
