@@ -39,6 +39,9 @@ class DaskBackend(Backend):
     def is_tracked(self, x: Array) -> bool:
         return True
 
+    def may_vary(self, x: Array) -> bool:
+        return False
+
     def apply(self, operation: Operation, *operands: Array) -> Array:
         # A chunk must hold whole matrices. Where they come split, joining them would swell the
         # chunks, so the batch axes are divided to match.
@@ -90,7 +93,5 @@ def _without_warnings(function: Callable[[Array], Array], chunk: Array) -> Array
         return function(chunk)
 
 
-# The exponent of zero, and exponentials out of range, are part of the ordinary course.
-_QUIET = {name: partial(_quietly, getattr(np, name)) for name in ("exp", "log2")}
-
-DASK = DaskBackend(SimpleNamespace(**vars(compat) | _QUIET))
+# The exponent of zero is part of the ordinary course.
+DASK = DaskBackend(SimpleNamespace(**vars(compat) | {"log2": partial(_quietly, np.log2)}))

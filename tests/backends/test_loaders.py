@@ -1,12 +1,15 @@
 """Arrays from files give what clean copies give, in every argument, and stay on the tape."""
 
+import io
+
 import numpy as np
 import pytest
+import scipy.io
 from scipy import linalg, sparse
 
 import phimat
 from libraries import LIBRARIES
-from loaders import DENSE, SPARSE
+from loaders import DENSE, SPARSE, netcdf_variable
 from phimat_backends import NUMPY
 from phimat_backends._native import settings
 
@@ -25,16 +28,17 @@ def calls(dtype):
     t, times = (np.array(x, A.real.dtype) for x in (0.5, [0.1, 0.5]))
     return {
         "expm": (phimat.expm, draw(5, 4, 4)),
-        "phi": (lambda A: phimat.phi(A, [0, 2]), A),
+        "phi": (phimat.phi, A, np.int32([0, 2])),
         "pade": (lambda A: phimat.phi(A, 1, method="pade"), A),
-        "plan": (lambda A: phimat.plan(A, 2), A),
+        "plan": (phimat.plan, A, np.array(2, np.int32)),
         "phi_cond": (lambda A: phimat.phi_cond(A, 1), A),
         "phi_elementwise": (lambda z: phimat.phi_elementwise(z, 1), v),
         "phi_frechet": (lambda A, E: phimat.phi_frechet(A, E, 1), A, E),
         "phi_multiply": (lambda A, v, t: phimat.phi_multiply(A, [v, None, v], t), A, v, t),
-        "sparse": (lambda v, t: phimat.phi_multiply(GRID, [v], t), v, times),
-        "function": (lambda v, t: phimat.phi_multiply(lambda x: A @ x, [v], t), v, t),
-        "expm_multiply": (phimat.expm_multiply, A, B),
+        "stacked": (phimat.phi_multiply, A, draw(3, 4), times),
+        "sparse": (lambda v, t: phimat.phi_multiply(GRID, v, t), v, times),
+        "function": (lambda v, t: phimat.phi_multiply(lambda x: A @ x, v, t), v, t),
+        "expm_multiply": (phimat.expm_multiply, A, B, t, np.array(2 * t), np.array(3, np.int32)),
         "discretize": (phimat.discretize, A, B, times),
         "gramian": (phimat.gramian, A, E @ E.conj().T, t),
     }
@@ -89,6 +93,28 @@ def test_on_the_tape(loader, tmp_path, monkeypatch):
     for got, expected in zip([*results, u], [E[:4, :4], E[:4, 4:], E[:4, 4]], strict=True):
         np.testing.assert_allclose(got, expected, rtol=1e-12)
         assert got.dtype.byteorder == "="
+
+
+def test_matlabs_scalars_and_vectors_are_matrices():
+    A, v = GRID.toarray(), np.arange(4.0)
+    saved = {"A": A, "S": GRID, "v": v[:, None], "t": 0.5, "times": [0.5, 1], "k": 1}
+    scipy.io.savemat(file := io.BytesIO(), saved)
+    m = scipy.io.loadmat(file)
+    assert_same(phimat.phi(m["A"], m["k"]), phimat.phi(A, 1))
+    expected = np.array([linalg.expm(t * A) @ v[:, None] for t in (0.5, 1)])
+    for M in m["A"], m["S"]:
+        assert_same(phimat.phi_multiply(M, m["v"], m["t"]), expected[0])
+        assert_same(phimat.phi_multiply(M, m["v"], m["times"]), expected)
+
+
+def test_missing_entries_are_not_taken_for_numbers(tmp_path):
+    A = GRID.toarray()
+    holed = netcdf_variable(np.ma.masked_equal(A, 1.5), tmp_path)
+    for x in holed, holed[...]:
+        for function in phimat.discretize, phimat.gramian, phimat.phi_multiply:
+            for arguments in (x, A), (A, x):
+                with pytest.raises(TypeError, match="masked"):
+                    function(*arguments, 0.1)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128, np.float32, np.int32])
