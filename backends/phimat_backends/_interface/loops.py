@@ -3,8 +3,10 @@
 Unlike a kernel's control flow, these are seen by the library's transformations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias, TypeVar
+
+import numpy as np
 
 from .aliases import Array, Operator
 from .control import Engine, Tree, each
@@ -82,8 +84,11 @@ class Loops(Intake, Engine):
 
     # Tuning
 
+    def unstack(self, x: Array) -> Sequence[Array]:
+        return [x[i, ...] for i in range(x.shape[0])]
+
     def choose(self, mask: Array, new: Tree, old: Tree) -> Tree:
         """`where` on each array of two trees."""
-        if not mask.ndim and self.on_host(mask):
+        if type(mask) is np.bool_ or (not mask.ndim and self.on_host(mask)):
             return new if mask else old
         return each(lambda x, y: self.xp.where(mask, x, y), new, old)

@@ -9,8 +9,9 @@ from typing import NamedTuple, Self
 
 from phimat_backends import Array, Backend
 
-_SAFETY = 0.85
+_SAFETY = 0.9
 _GROWTH, _SHRINKING = 10.0, 0.1  # the most, from one attempt to the next
+_OUTLIER = 3  # the most by which one entry's error may exceed what is allowed
 _USUAL_RTOL = 1e-6
 _RESOLUTION = 2.0**-50  # the shortest step, relative to the time
 
@@ -108,10 +109,15 @@ class Control:
         return length, Clock(time, choose(last, 0 * lag, lag), *clock[2:]), last
 
     def measure(self, error: Array, before: Array, after: Array) -> Array:
-        """The error in units of what is allowed."""
-        xp, detach = self.backend.xp, self.backend.detach
-        size = xp.maximum(xp.abs(detach(before)), xp.abs(detach(after)))
-        return self.largest(xp.abs(detach(error)) / self.scale(size))
+        """The root mean square error in units of the allowed; a few entries cannot hide in it."""
+        backend, xp, detach = self.backend, self.backend.xp, self.backend.detach
+        size = xp.maximum(abs(detach(before)), abs(detach(after)))
+        squares = (abs(detach(error)) / self.scale(size)) ** 2
+        count = math.prod(squares.shape[self.axes is not None :])
+        mean = xp.sum(squares, axis=self.axes, keepdims=self.axes is not None) / count
+        if count > _OUTLIER**2:
+            mean = backend.larger(mean, self.largest(squares) / _OUTLIER**2)
+        return mean**0.5
 
     def adapt(self, clock: Clock, length: Array, error: Array, accepted: Array) -> Clock:
         """Gustafsson's controller: it expects a falling ideal length to go on falling."""
@@ -134,11 +140,11 @@ class Control:
         return clock.length > self._shortest(clock.time)
 
     def _shortest(self, time: Array) -> Array:
-        tiny = self.backend.xp.finfo(time.dtype).smallest_normal
-        return _RESOLUTION * abs(self.backend.detach(time)) + 64 * float(tiny)
+        tiny = 1e-36 if self.backend.precision(time) == 24 else 1e-300
+        return _RESOLUTION * abs(self.backend.detach(time)) + tiny
 
     def for_actions(self, y: Array) -> tuple[float | None, float | None]:
-        """Tolerances in the 2-norm that protect the smallest entry: in a stage, and in the error."""
+        """Tolerances in the 2-norm that protect the smallest entry: for a stage, and the error."""
         backend, xp = self.backend, self.backend.xp
         if self.is_fixed or backend.compiles_loops:
             return None, None

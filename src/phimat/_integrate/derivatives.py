@@ -35,8 +35,10 @@ def jacobian(
     """The transposed Jacobian of a real f, fit for `rtol`. Entries below `small` count as zero."""
     xp, n = backend.xp, y.shape[-1]
     axes = backend.reshape(backend.eye(y), (n, *[1] * (y.ndim - 1), n))
-    rows = backend.derivatives(lambda x: f(t, x), y, axes)
-    if rows is None:
+    slopes = backend.derivatives(lambda x: f(t, x), y, axes)
+    if slopes is not None:
+        J = xp.moveaxis(slopes[..., 0, :], 0, -2)
+    else:
         u, fixed = 2.0 ** -backend.precision(y), backend.detach(y)
         size = xp.abs(fixed)
         largest = xp.max(size, axis=-1, keepdims=True)
@@ -45,18 +47,17 @@ def jacobian(
 
         def change(by: float) -> tuple[Array, Array]:
             shift = (fixed + by * size) - fixed
-            values = xp.stack([f(t, x) for x in xp.unstack(y + axes * shift)])
-            return values - F, xp.sum(axes * shift, axis=-1, keepdims=True)
+            values = [f(t, x) for x in backend.unstack(y + axes * shift)]
+            return xp.concat(values, axis=-2) - F, shift.mT
 
         if rtol > 50 * u**0.5:  # the first order is enough, at half the cost
             near, a = change(u**0.5)
-            rows = near / a
+            J = near / a
         else:
             (near, a), (far, b) = change(u ** (1 / 3)), change(2 * u ** (1 / 3))
-            rows = _slope(near, far, a, b)
-    J = rows[:, 0, :] if y.ndim == 2 else xp.permute_dims(rows[:, :, 0, :], (1, 0, 2))
+            J = _slope(near, far, a, b)
     # As for √y at 0. Any matrix gives a method that converges, and the error estimate holds.
-    return xp.where(xp.isfinite(J), J, xp.zeros_like(J))
+    return xp.where(xp.isfinite(J), J, 0.0)
 
 
 def _slope(near: Array, far: Array, a: Array, b: Array) -> Array:

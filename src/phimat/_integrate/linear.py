@@ -53,7 +53,7 @@ class Diagonal:
         return self.backend.xp.broadcast_to(one, (rows, *one.shape))
 
     def flow(self, tableau: Tableau, h: Array, table: Array, tols: Tolerances) -> Flow:
-        weights, multiply = self.backend.xp.unstack(table), self.multiply
+        weights, multiply = self.backend.unstack(table), self.multiply
 
         def evolve(stage: Stage, vectors: list[Array]) -> Array:
             first, *rest = [multiply(vectors[i], weights[row]) for row, i in tableau.rows[stage]]
@@ -64,7 +64,7 @@ class Diagonal:
     def between(self, h: Array, w: Terms, theta: Array, tols: Tolerances) -> Array:
         """Σⱼ θʲφⱼ(θhL)·w[j]. θ is like h, or has one more axis before those of the state."""
         given = [(j, v) for j, v in enumerate(w) if v is not None]
-        phis = self.backend.xp.unstack(self.phis(theta * h, tuple(j for j, _ in given)))
+        phis = self.backend.unstack(self.phis(theta * h, tuple(j for j, _ in given)))
         terms = [self.multiply(v, P) * theta**j for (j, v), P in zip(given, phis, strict=True)]
         return sum(terms[-2::-1], terms[-1])
 
@@ -146,7 +146,7 @@ class Acting:
             each = [
                 self._at(length, [v if v is None else v[i, ...] for v in w], time, tol)
                 for i, (length, time) in enumerate(
-                    zip(*(xp.unstack(backend.reshape(x, (-1,))) for x in (h, t)), strict=True)
+                    zip(*(backend.unstack(backend.reshape(x, (-1,))) for x in (h, t)), strict=True)
                 )
             ]
             return xp.stack(each)

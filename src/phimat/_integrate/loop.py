@@ -76,7 +76,7 @@ class Stepper:
             choose(accepted, trial.end, start),
             trial.kept,
             state.written,
-            state.steps + backend.cast(accepted, state.steps.dtype),
+            choose(accepted, state.steps + 1, state.steps),
             state.finished | (accepted & last),
             goes_on & ~(accepted & last),
             choose(running, ~finite, state.spoiled),

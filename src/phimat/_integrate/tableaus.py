@@ -50,7 +50,7 @@ class Tableau:
 
     @cached_property
     def rows(self) -> dict[Stage, list[tuple[int, int]]]:
-        """Each stage's rows of `weights`, and their vectors. The first is largest, so comes last."""
+        """Each stage's rows of `weights`, and their vectors. The largest is added last."""
         row = count()
         return {
             stage: [(next(row), i) for i, column in enumerate(stage.matrix.T) if any(column)][::-1]

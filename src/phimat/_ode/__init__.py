@@ -1,4 +1,4 @@
-"""Stiff differential equations in one call. `pose` checks it, and `equation` the user's functions."""
+"""Stiff equations in one call. `pose` checks its arguments, `equation` the user's functions."""
 
 import math
 import numbers
