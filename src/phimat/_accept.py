@@ -2,8 +2,8 @@
 
 import numbers
 import operator
-from collections.abc import Sequence, Sized
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sized
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,11 @@ from phimat_backends import NUMPY, Array, Backend, Shape, as_compiled, find
 
 from ._tables.candidates import METHODS
 
-Index: TypeAlias = int | np.integer[Any] | Sequence[int] | np.ndarray[Any, Any]
-
 MAX_INDEX = 1000
 
 _WORKING = ("float32", "float64", "complex64", "complex128")
 _NUMPY_WORKING = frozenset(map(np.dtype, _WORKING))
-_NUMBERS = (float, int, complex, np.float32)
+_NUMBERS: Any = (float, int, complex, np.float32)
 _FITS_ANY_DTYPE = 1e38  # NumPy warns when a larger number is cast to single precision
 
 

@@ -1,17 +1,28 @@
 """The exact discretisation of a linear system whose input is held between samples."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Any, overload
 
-from phimat_backends import NUMPY, Array, Arrays
+from phimat_backends import NUMPY, Arrays
 
 from . import _accept
 from ._kernel.hold import Hold
+from ._kernel.products import in_one_batch
+from ._types import Foreign, Holding, NumPyArray, T
 
 _HOLDS = {"zero": Hold(0), "first": Hold(1)}
+_FEW = 16  # columns of B; a wider product is better off on its own
 
 
-def discretize(A: Any, B: Any, dt: Any, *, hold: Literal["zero", "first"] = "zero") -> Arrays:
+@overload
+def discretize(A: Foreign[T], B: Any, dt: Any, *, hold: Holding = ...) -> tuple[T, ...]: ...
+@overload
+def discretize(A: Any, B: Foreign[T], dt: Any, *, hold: Holding = ...) -> tuple[T, ...]: ...
+@overload
+def discretize(A: Any, B: Any, dt: Foreign[T], *, hold: Holding = ...) -> tuple[T, ...]: ...
+@overload
+def discretize(A: Any, B: Any, dt: Any, *, hold: Holding = ...) -> tuple[NumPyArray, ...]: ...
+def discretize(A: Any, B: Any, dt: Any, *, hold: Holding = "zero") -> Arrays:
     """The discrete-time system that x′ = Ax + Bu obeys over a step of length `dt`.
 
     Parameters
@@ -47,39 +58,31 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Literal["zero", "first"] = "zer
     operation = _HOLDS[hold]
     if small := _accept.small_call(dt, A, B):
         M, N, step = small
-        if M.ndim == 2 and 0 < N.ndim < 3 and M.shape == (len(N), len(N)):
-            joined = NUMPY.apply(
-                operation, M[None], N[None, :, None] if N.ndim == 1 else N[None], step
-            )
-            return tuple([x.copy() for x in _parts(joined[0], operation, N.ndim == 1)])
+        columns = N[:, None] if N.ndim == 1 else N
+        if columns.ndim == 2 and M.shape == (len(N), len(N)) and columns.shape[1] <= _FEW:
+            joined = NUMPY.apply(operation, M[None], columns[None], step)
+            Ad, *inputs = NUMPY.split(joined[0], operation.widths(*columns.shape))
+            return Ad, *([x[:, 0] for x in inputs] if N.ndim == 1 else inputs)
 
     backend, (A, B, dt), dtype = _accept.arrays({"A": A, "B": B, "dt": dt}, weak=("dt",))
     _accept.square("A", A.shape)
-    xp, n, column = backend.xp, A.shape[-1], B.ndim == 1
+    n, column = A.shape[-1], B.ndim == 1
     if B.ndim == 0 or B.shape[-1 if column else -2] != n:
         raise ValueError(
             f"B has shape {tuple(B.shape)} but A has order {n}; give B the shape (..., {n}, m)"
         )
     batch = _accept.batch_shape({"A": A.shape[:-2], "B": B.shape[:-2], "dt": dt.shape})
     systems = _accept.batch_shape({"A": A.shape[:-2], "dt": dt.shape})
+    shared = (*[1] * (len(batch) - len(systems)), *systems) != batch
 
     with backend.context(A):
-        operands = A, B[:, None] if column else B, dt[..., None, None]
-        if (*[1] * (len(batch) - len(systems)), *systems) == batch:
-            operands = tuple([xp.broadcast_to(x, (1, *batch, *x.shape[-2:])) for x in operands])
-            joined = backend.apply(operation, *operands)
-        else:  # one system has many B
-            aligned = [x[(*[None] * (len(batch) + 3 - x.ndim), ...)] for x in operands]
-            joined = backend.locally(partial(operation.expand, backend), *aligned)
-        parts = _parts(backend.only(joined), operation, column)
-        return tuple([backend.cast(backend.compact(M), dtype) for M in parts])
-
-
-def _parts(joined: Array, operation: Hold, column: bool) -> list[Array]:
-    """Views of the matrices that the operation has put side by side."""
-    n, width = joined.shape[-2:]
-    if operation.order == 0:
-        return [joined[..., :n], joined[..., n] if column else joined[..., n:]]
-    middle = (n + width) // 2
-    first, second = (n, n + 1) if column else (slice(n, middle), slice(middle, None))
-    return [joined[..., :n], joined[..., first], joined[..., second]]
+        given = A, B[:, None] if column else B, dt[..., None, None]
+        operands = [x[(*[None] * (len(batch) + 3 - x.ndim), ...)] for x in given]
+        m = given[1].shape[-1]  # it is no int in a program that is exported for any m
+        if shared or type(m) is not int or m > _FEW or backend.will_expand(*operands):
+            parts = backend.locally(partial(operation.matrices, backend), *operands)
+        else:
+            joined = backend.apply(operation, *in_one_batch(backend, *operands))
+            parts = backend.split(joined, operation.widths(n, m))
+        Ad, *inputs = (backend.cast(backend.only(x), dtype) for x in parts)
+        return Ad, *([x[..., 0] for x in inputs] if column else inputs)

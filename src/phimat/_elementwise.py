@@ -1,17 +1,22 @@
 """φₖ of each entry of an array."""
 
-from typing import Any
+from typing import Any, overload
 
 from phimat_backends import Array
 
 from . import _accept
 from ._kernel.scalar import Entrywise
+from ._types import Foreign, Index, NumPyArray, T
 
 # Made once, for the sake of small calls.
 _USUAL = {x.indices: x for x in [Entrywise((k,)) for k in range(5)]}
 
 
-def phi_elementwise(z: Any, k: _accept.Index) -> Array:
+@overload
+def phi_elementwise(z: Foreign[T], k: Index) -> T: ...
+@overload
+def phi_elementwise(z: Any, k: Index) -> NumPyArray: ...
+def phi_elementwise(z: Any, k: Index) -> Array:
     """The scalar function φₖ(z) = Σᵢ zⁱ/(i + k)! of each entry, as for a diagonal operator.
 
     Parameters

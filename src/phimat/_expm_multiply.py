@@ -1,6 +1,6 @@
 """The action of the exponential, as SciPy's users call it."""
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -9,10 +9,41 @@ from phimat_backends import Array, as_compiled, find
 from . import _accept, _prepare
 from ._actions.dense import small_action
 from ._phi_multiply import action
+from ._types import Foreign, NumPyArray, T
 
 _NUM = 50  # np.linspace's default
 
 
+@overload
+def expm_multiply(
+    A: Foreign[T],
+    B: Any,
+    start: Any = ...,
+    stop: Any = ...,
+    num: int | None = ...,
+    endpoint: bool | None = ...,
+    traceA: Any = ...,
+) -> T: ...
+@overload
+def expm_multiply(
+    A: Any,
+    B: Foreign[T],
+    start: Any = ...,
+    stop: Any = ...,
+    num: int | None = ...,
+    endpoint: bool | None = ...,
+    traceA: Any = ...,
+) -> T: ...
+@overload
+def expm_multiply(
+    A: Any,
+    B: Any,
+    start: Any = ...,
+    stop: Any = ...,
+    num: int | None = ...,
+    endpoint: bool | None = ...,
+    traceA: Any = ...,
+) -> NumPyArray: ...
 def expm_multiply(
     A: Any,
     B: Any,

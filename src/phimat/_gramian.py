@@ -1,15 +1,24 @@
 """The finite-horizon Gramian of a linear system."""
 
-from typing import Any
+from typing import Any, overload
 
 from phimat_backends import NUMPY, Array
 
 from . import _accept
 from ._kernel.gramian.operations import Gramian
+from ._types import Foreign, NumPyArray, T
 
 _GRAMIAN = Gramian()
 
 
+@overload
+def gramian(A: Foreign[T], Q: Any, t: Any = ...) -> T: ...
+@overload
+def gramian(A: Any, Q: Foreign[T], t: Any = ...) -> T: ...
+@overload
+def gramian(A: Any, Q: Any, t: Foreign[T]) -> T: ...
+@overload
+def gramian(A: Any, Q: Any, t: Any = ...) -> NumPyArray: ...
 def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
     """The integral of e^(sA)·Q·e^(sAᴴ) over s from 0 to t.
 

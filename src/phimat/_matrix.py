@@ -1,11 +1,12 @@
 """The φ-functions of dense matrices."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Generic, NamedTuple, overload
 
 from phimat_backends import Array
 
 from . import _accept
 from ._kernel.operations import Phi, Planning
+from ._types import Field, Foreign, Index, Method, NumPyArray, T
 
 # Making an operation would take a sixth of the smallest call.
 _USUAL = {
@@ -14,7 +15,11 @@ _USUAL = {
 }
 
 
-def phi(A: Any, k: _accept.Index, *, method: Literal["auto", "pade"] = "auto") -> Array:
+@overload
+def phi(A: Foreign[T], k: Index, *, method: Method = ...) -> T: ...
+@overload
+def phi(A: Any, k: Index, *, method: Method = ...) -> NumPyArray: ...
+def phi(A: Any, k: Index, *, method: Method = "auto") -> Array:
     """The matrix function φₖ(A) = Σᵢ Aⁱ/(i + k)!, where φ₀ is the exponential.
 
     Parameters
@@ -61,6 +66,10 @@ def phi(A: Any, k: _accept.Index, *, method: Literal["auto", "pade"] = "auto") -
     return backend.cast(backend.only(result) if lone else result, dtype)
 
 
+@overload
+def expm(A: Foreign[T]) -> T: ...
+@overload
+def expm(A: Any) -> NumPyArray: ...
 def expm(A: Any) -> Array:
     """The matrix exponential, `phi(A, 0)`.
 
@@ -84,7 +93,7 @@ def expm(A: Any) -> Array:
     return phi(A, 0)
 
 
-class Plan(NamedTuple):
+class Plan(NamedTuple, Generic[Field]):
     """What `plan` returns. Each field is an array with the batch's shape.
 
     Attributes
@@ -104,12 +113,16 @@ class Plan(NamedTuple):
     array([0, 5])
     """
 
-    degree: Array
-    scaling: Array
-    cost: Array
+    degree: Field
+    scaling: Field
+    cost: Field
 
 
-def plan(A: Any, p: int, *, method: Literal["auto", "pade"] = "auto") -> Plan:
+@overload
+def plan(A: Foreign[T], p: int, *, method: Method = ...) -> Plan[T]: ...
+@overload
+def plan(A: Any, p: int, *, method: Method = ...) -> Plan[NumPyArray]: ...
+def plan(A: Any, p: int, *, method: Method = "auto") -> Plan:
     """The degree, scaling and cost with which `phi(A, range(p + 1))` treats each matrix.
 
     Parameters

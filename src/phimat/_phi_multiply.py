@@ -1,9 +1,9 @@
 """Linear combinations of φ-functions acting on vectors: the arguments, and which way to go."""
 
 import numbers
-from collections.abc import Mapping, Set, Sized
+from collections.abc import Mapping, Sequence, Set, Sized
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -11,10 +11,25 @@ from phimat_backends import Array, Shape, find, warn
 
 from . import _accept, _prepare
 from ._actions import dense
+from ._types import Foreign, NumPyArray, T
 
 _FEW = 12  # more forcing terms than this are rarely meant
 
 
+@overload
+def phi_multiply(A: Foreign[T], w: Any, t: Any = ..., *, tol: float | None = ...) -> T: ...
+@overload
+def phi_multiply(
+    A: Any,
+    w: Foreign[T] | Sequence[Foreign[T] | None],
+    t: Any = ...,
+    *,
+    tol: float | None = ...,
+) -> T: ...
+@overload
+def phi_multiply(A: Any, w: Any, t: Foreign[T], *, tol: float | None = ...) -> T: ...
+@overload
+def phi_multiply(A: Any, w: Any, t: Any = ..., *, tol: float | None = ...) -> NumPyArray: ...
 def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> Array:
     """The sum Σⱼ tʲ·φⱼ(tA)·w[j], without forming the φⱼ(tA).
 

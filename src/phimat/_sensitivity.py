@@ -1,15 +1,22 @@
 """Derivatives and condition numbers, for every array library."""
 
-from typing import Any
+from typing import Any, overload
 
 from phimat_backends import Array
 
 from . import _accept
 from ._kernel.condition import condition
 from ._kernel.operations import Phi
+from ._types import Foreign, Index, NumPyArray, T
 
 
-def phi_frechet(A: Any, E: Any, k: _accept.Index) -> Array:
+@overload
+def phi_frechet(A: Foreign[T], E: Any, k: Index) -> T: ...
+@overload
+def phi_frechet(A: Any, E: Foreign[T], k: Index) -> T: ...
+@overload
+def phi_frechet(A: Any, E: Any, k: Index) -> NumPyArray: ...
+def phi_frechet(A: Any, E: Any, k: Index) -> Array:
     """The Fréchet derivative of φₖ at A in the direction E: d/dh φₖ(A + hE) at h = 0.
 
     Parameters
@@ -50,7 +57,11 @@ def phi_frechet(A: Any, E: Any, k: _accept.Index) -> Array:
     return backend.cast(backend.only(result) if lone else result, dtype)
 
 
-def phi_cond(A: Any, k: _accept.Index) -> Array:
+@overload
+def phi_cond(A: Foreign[T], k: Index) -> T: ...
+@overload
+def phi_cond(A: Any, k: Index) -> NumPyArray: ...
+def phi_cond(A: Any, k: Index) -> Array:
     """An estimate of the relative condition number of φₖ at A, in the 1-norm.
 
     It is ‖K‖₁‖A‖₁/‖φₖ(A)‖₁, where K is the matrix of order n² of E ↦ `phi_frechet(A, E, k)`.

@@ -29,7 +29,7 @@ class Intake(Arithmetic):
         return self.is_tracked(x)
 
     def is_observed(self, x: Array) -> bool:
-        """Whether what is done with x may be noted, so that its values must not steer a call."""
+        """Whether x is tracked or even watched, so that its values must not steer a call."""
         return self.is_tracked(x)
 
     def unrecorded(self, name: str, work: Callable[[], Array]) -> Array:

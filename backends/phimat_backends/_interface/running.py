@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .aliases import Array, Arrays
 from .control import Engine
 from .operation import Operation
+
+Result = TypeVar("Result")  # an array, or a list of them
 
 
 class Runner(Engine):
@@ -29,14 +31,19 @@ class Runner(Engine):
         """Inside it, products have full precision and overflow is silent."""
         return np.errstate(all="ignore")  # for the libraries that compute with NumPy
 
-    def locally(self, function: Callable[..., Array], *operands: Array) -> Array:
+    def locally(self, function: Callable[..., Result], *operands: Array) -> Result:
         """A function that treats the members of a batch apart, on each process's share of them.
 
-        Operands and result are shaped as an operation's, but the batch shapes may broadcast.
+        The operands and the result, or each in a list of results, are shaped as an operation's;
+        but the batch shapes may broadcast.
         """
         return function(*operands)
 
     # Tuning
+
+    def will_expand(self, *operands: Array) -> bool:
+        """Whether `apply` is sure to take a `Composite` apart, for these operands."""
+        return False
 
     def apply_to_entries(self, operation: Operation, x: Array) -> Array:
         """The stack of an entrywise operation, with x's shape after its first axis."""
@@ -50,9 +57,13 @@ class Runner(Engine):
         """Each member of a stack, as a stack of one."""
         return [stack[i : i + 1, ...] for i in range(stack.shape[0])]
 
-    def compact(self, x: Array) -> Array:
-        """A slice as an array of its own, in the order of its rows."""
-        return self.xp.asarray(x, copy=True)
+    def split(self, x: Array, widths: Sequence[int]) -> list[Array]:
+        """The matrices that stand side by side in x, each as an array of its own."""
+        parts, start = [], 0
+        for width in widths:
+            parts.append(self.xp.asarray(x[..., start : start + width], copy=True))
+            start += width
+        return parts
 
     def walk(self, operation: Operation, operands: Arrays) -> Array:
         """Compute an operation over the batch in the way that suits the device."""

@@ -9,6 +9,7 @@ from array_api_compat import torch as xp
 
 from phimat_backends._interface.aliases import Array
 from phimat_backends._interface.operation import Composite, Operation
+from phimat_backends._interface.running import Result
 
 from . import private, rules, shards, tracking, unrecorded
 from .arrays import PlainTorchBackend
@@ -24,21 +25,24 @@ class TorchBackend(TorchLoops, PlainTorchBackend):
         return super().constant(like, table, *args)
 
     def apply(self, operation: Operation, *operands: Array) -> Array:
-        compiling = torch.compiler.is_compiling()
-        plain = not compiling and tracking.are_plain(operands)
-        if plain and not any(map(tracking.has_derivative, operands)):
+        if not self.will_expand(*operands):
             return _PLAIN.apply(operation, *operands)
-        if not plain and (mesh := shards.mesh_of(operands)) is not None:
+        if (mesh := shards.mesh_of(operands)) is not None:
             return shards.run(partial(self.apply, operation), mesh, operands)
         if isinstance(operation, Composite):
             return operation.expand(self, *operands, unshared=private.is_in_func() is False)
-        if compiling:
+        if torch.compiler.is_compiling():
             from .compiler import apply_in_graph
 
             return apply_in_graph(operation.key(), *operands)
         return rules.apply(operation, *operands)
 
-    def locally(self, function: Callable[..., Array], *operands: Array) -> Array:
+    def will_expand(self, *operands: Array) -> bool:
+        if torch.compiler.is_compiling() or not tracking.are_plain(operands):
+            return True
+        return any(map(tracking.has_derivative, operands))
+
+    def locally(self, function: Callable[..., Result], *operands: Array) -> Result:
         mesh = shards.mesh_of(operands)
         return function(*operands) if mesh is None else shards.run(function, mesh, operands)
 
@@ -57,8 +61,8 @@ class TorchBackend(TorchLoops, PlainTorchBackend):
     def members(self, stack: Array) -> Sequence[Array]:
         return stack.split(1) if stack.shape[0] > 1 else [stack]
 
-    def compact(self, x: Array) -> Array:
-        return x.contiguous()
+    def split(self, x: Array, widths: Sequence[int]) -> list[Array]:
+        return list(torch.split_with_sizes_copy(x, widths, -1))
 
     def is_tracked(self, x: Array) -> bool:
         return tracking.is_transformed(x) or tracking.has_derivative(x)
@@ -67,7 +71,7 @@ class TorchBackend(TorchLoops, PlainTorchBackend):
         return tracking.may_vary(x)
 
     def is_observed(self, x: Array) -> bool:
-        return tracking.is_observed(x)
+        return self.will_expand(x)
 
     def unrecorded(self, name: str, work: Callable[[], Array]) -> Array:
         return unrecorded.run(name, work)

@@ -12,7 +12,7 @@ import torch
 from torch.autograd import forward_ad
 
 from phimat_backends._interface.aliases import Apply, Array, Arrays
-from phimat_backends._interface.operation import Operation, apply_mapped, from_key
+from phimat_backends._interface.operation import Operation, Product, apply_mapped, from_key
 
 from . import private
 from .tracking import are_plain, has_derivative
@@ -30,7 +30,8 @@ def register(run: Apply) -> None:
     _run = run
 
     def compute(key: str, *operands: Array) -> Array:
-        return run(from_key(key), *_in_one_batch(operands))
+        _check_shapes(operation := from_key(key), operands)
+        return run(operation, *operands)
 
     def fake(key: str, *operands: Array) -> Array:
         return operands[0].new_empty(from_key(key).shape(*[x.shape for x in operands]))
@@ -43,15 +44,18 @@ def register(run: Apply) -> None:
         _attach_rules(name)
 
 
-def _in_one_batch(operands: Arrays) -> Arrays:
-    """A traced program may be given other shapes than those for which it broadcast its operands."""
-    batches = {x.shape[1:-2] for x in operands}
-    if len(batches) > 1:
+def _check_shapes(operation: Operation, operands: Arrays) -> None:
+    """A traced program may be given other shapes than those that the public function checked."""
+    first, *others = shapes = [tuple(x.shape) for x in operands]
+    if isinstance(operation, Product):
+        fits = first[:-2] == others[0][:-2] and first[-1] == others[0][-2]
+    else:
+        fits = all(x[1:] in (first[1:], (*first[1:-2], 1, 1)) for x in others)
+    if not fits:
         raise RuntimeError(
-            f"phimat's operands have the batch shapes {sorted(map(tuple, batches))}, unlike those "
-            "with which this program was traced; trace it again, or use torch.export"
+            f"phimat's operands have the shapes {shapes}, which do not fit together; a traced "
+            "program must be traced again for them, or made by torch.export with dynamic shapes"
         )
-    return operands
 
 
 def apply(operation: Operation, *operands: Array) -> Array:

@@ -29,7 +29,7 @@ def replicated(x: Array, mesh: Any) -> Array:
     return library.DTensor.from_local(x, mesh, [library.Replicate()] * mesh.ndim, run_check=False)
 
 
-def run(function: Callable[..., Array], mesh: Any, operands: Arrays) -> Array:
+def run(function: Callable[..., Any], mesh: Any, operands: Arrays) -> Any:
     """`Runner.locally`. Only what is split across its matrices is gathered."""
     library = sys.modules[_MODULE]
     operands = tuple([replicated(x, mesh) for x in operands])
@@ -56,8 +56,11 @@ def run(function: Callable[..., Array], mesh: Any, operands: Arrays) -> Array:
         ]
         return x.redistribute(mesh, own).to_local(grad_placements=sums)
 
-    result = function(*map(local, operands)).contiguous()
-    like = torch.empty((result.shape[0], *batch, *result.shape[-2:]), device="meta")
-    return library.DTensor.from_local(
-        result, mesh, places, run_check=False, shape=like.shape, stride=like.stride()
-    )
+    def spread(x: Array) -> Array:
+        like = torch.empty((x.shape[0], *batch, *x.shape[-2:]), device="meta")
+        return library.DTensor.from_local(
+            x.contiguous(), mesh, places, run_check=False, shape=like.shape, stride=like.stride()
+        )
+
+    result = function(*map(local, operands))
+    return [spread(x) for x in result] if isinstance(result, list) else spread(result)

@@ -6,6 +6,7 @@ from functools import cache, lru_cache, partial
 import numpy as np
 
 from phimat._kernel.bordered import Action
+from phimat._kernel.products import in_one_batch
 from phimat_backends import NUMPY, Array, Backend, Shape
 
 from . import costs
@@ -41,7 +42,7 @@ def action(backend: Backend, A: Array, terms: dict[int, Array], t: Array, batch:
     """Σⱼ tʲφⱼ(tA)·terms[j], of shape (*t.shape, *batch, n)."""
     xp, arrays = backend.xp, (A, *terms.values(), t)
     # Constants may show only in arithmetic that they are traced.
-    if any(backend.is_observed(x) or backend.is_tracked(x) for x in (*arrays, t * 1.0)):
+    if any(map(backend.is_observed, arrays)) or backend.is_observed(t * 1.0):
         return _by_exponentials(backend, A, terms, t, batch, few=False)
     few = math.prod(batch) <= (max(terms) + 1) * math.prod(A.shape[:-2])
     if A.ndim > 2 or 0 in (*t.shape, *batch, *A.shape):
@@ -73,14 +74,19 @@ def _by_exponentials(
 ) -> Array:
     """If a matrix serves `few` vectors, each of them may have an exponential of its own."""
     xp, n, operation = backend.xp, A.shape[-1], Action(tuple(terms))
-    whole = (*t.shape, *batch)
-    W = xp.stack([xp.broadcast_to(v, (*batch, n)) for v in terms.values()])[..., None]
-    W = W[:, None, ...] if t.ndim else W
+    shape = (*batch, n)
+    vectors = [
+        v if v.ndim == len(shape) and v.shape == shape else xp.broadcast_to(v, shape)
+        for v in terms.values()
+    ]
+    W = xp.stack(vectors) if len(vectors) > 1 else vectors[0][None, ...]
+    W = W[:, None, ..., None] if t.ndim else W[..., None]
     A, t = A[(*[None] * (W.ndim - A.ndim), ...)], t[(None, ..., *[None] * (len(batch) + 2))]
     if few or tuple(A.shape[A.ndim - 2 - len(batch) : -2]) == batch:
-        operands = (xp.broadcast_to(x, (x.shape[0], *whole, *x.shape[-2:])) for x in (A, W, t))
-        return backend.apply(operation, *operands)[0, ..., 0]
-    return backend.locally(partial(operation.expand, backend), A, W, t)[0, ..., 0]
+        u = backend.apply(operation, *in_one_batch(backend, A, W, t))
+    else:
+        u = backend.locally(partial(operation.expand, backend), A, W, t)
+    return backend.only(u)[..., 0]
 
 
 def _reached(backend: Backend, A: Array, terms: dict[int, Array]) -> Array:

@@ -39,7 +39,8 @@ class Action(Composite):
 
         def by_phis() -> Array:
             F = Phi(self.indices).compute(backend, X)
-            return self._sum([backend.matmul(M, W[i, ...]) for i, M in enumerate(F)], t[0, ...])
+            products = [backend.matmul(M, W[i, ...]) for i, M in enumerate(F)]
+            return self._sum(products, Time(t[0, ...], None))
 
         if W.shape[-1] > 1 or not 0 < p <= (_BORDER_UP_TO if backend.on_host(X) else SAFE_INDEX):
             return [by_phis()]
@@ -60,20 +61,22 @@ class Action(Composite):
 
     def expand(self, backend: Backend, *operands: Array, unshared: bool = False) -> Array:
         A, W, t = operands
-        time, (n, m) = Time.of(backend, A, t), W.shape[-2:]
-        X, p = A * time.unit, self.indices[-1]
-        if not (unshared and 0 < p <= SAFE_INDEX and m == 1 and n >= _BORDER_IN_PARTS_FROM):
+        p, (n, m) = self.indices[-1], W.shape[-2:]
+        bordered = unshared and 0 < p <= SAFE_INDEX and m == 1 and n >= _BORDER_IN_PARTS_FROM
+        time = Time.of(backend, A, t, linear=p < 2 and not bordered)
+        X = time.scale(A)
+        if not bordered:
             products = multiply(backend, time.phis(backend, X, self.indices, "auto"), W)
-            return self._sum(backend.members(products), time.unit)
+            return self._sum(backend.members(products), time)
         border = self._border(backend, X, W, time.unit)
         E, u = border.parts(backend, time.phis(backend, border.matrix, (0,), "bordered"))
         return u + multiply(backend, E, W[:1, ...]) if self.indices[0] == 0 else u
 
-    def _sum(self, products: Sequence[Array], t: Array) -> Array:
-        """Σᵢ tʲ·products[i], by Horner's rule, so that no power of t overflows on its own."""
+    def _sum(self, products: Sequence[Array], time: Time) -> Array:
+        """Σᵢ unitʲ·products[i], by Horner's rule, so that no power overflows on its own."""
         terms, total = dict(zip(self.indices, products, strict=True)), products[-1]
         for j in range(self.indices[-1] - 1, -1, -1):
-            total = total * t + terms[j] if j in terms else total * t
+            total = time.scale(total) + terms[j] if j in terms else time.scale(total)
         return total
 
     def _border(self, backend: Engine, X: Array, W: Array, t: Array) -> "_Border":

@@ -1,42 +1,52 @@
 """φ-functions of tA, with an exact derivative in the time.
 
 Once a system has settled, tʲφⱼ(tA) hardly changes, and the two terms that the chain rule gives
-for its slope cancel. But that slope is simply tʲ⁻¹φⱼ₋₁(tA). So a time t is written as the product
-of a `unit`, which goes into the matrix, and a `pace` of 1, which carries the derivative.
+for its slope cancel. But that slope is simply tʲ⁻¹φⱼ₋₁(tA), which `Flow` has at hand.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
+from operator import mul
 from typing import Any, NamedTuple
 
 from phimat_backends import Apply, Array, Arrays, Backend, Engine, Operation, Product, Shape, find
 
 from .operations import Phi
+from .products import in_one_batch
 
 
 class Time(NamedTuple):
-    """A time for each matrix, as 1×1 matrices."""
+    """A time for each matrix, as a product of 1×1 matrices. None stands for a constant 1.
 
-    unit: Array
-    pace: Array | None  # None if no derivative in the time will be taken
+    Only the powers of `pace` are formed, so they must be in range; and only its slope is exact.
+    """
+
+    unit: Array | None
+    pace: Array | None
 
     @staticmethod
-    def of(backend: Backend, A: Array, t: Array) -> "Time":
+    def of(backend: Backend, A: Array, t: Array, linear: bool) -> "Time":
+        """The pace is t itself if the caller needs no higher power (`linear`), and otherwise 1."""
         if not backend.may_vary(t):
             return Time(t, None)
+        if linear:
+            return Time(None, t)
         # Before anything can have settled, as at t = 0, the chain rule is right.
         xp, now = backend.xp, backend.detach(t)
         long = backend.frobenius_norm(backend.detach(A) * now)[..., None, None] > 1
         pace = 1 + (xp.where(long, t, now) - now) / xp.where(long, now, xp.ones_like(now))
         return Time(xp.where(long, now, t), pace)
 
+    def scale(self, M: Array) -> Array:
+        return M if self.unit is None else M * self.unit
+
     def phis(self, backend: Backend, X: Array, indices: tuple[int, ...], method: str) -> Array:
         """The stack of paceʲ·φⱼ(pace·X), for X = unit·A as a stack of one."""
         if self.pace is None:
             return backend.apply(Phi(indices, method), X)
         p, xp = max(indices), backend.xp
-        pace = xp.broadcast_to(self.pace, (*X.shape[:-2], 1, 1))
-        F = backend.apply(Flow(p, method), X, pace)
+        F = backend.apply(Flow(p, method), *in_one_batch(backend, X, self.pace))
         return F if len(indices) > p else xp.stack([F[j, ...] for j in indices])
 
 
@@ -61,7 +71,8 @@ class Flow(Operation):
         X, tau, F = operands
         if i == 1:
             return _namespace(F).concat([apply(Product(), F[:1], X), F[:-1]]) * direction
-        return apply(Phi(tuple(range(self.p + 1))), X * tau, direction) * self._powers(tau, F)
+        slopes = apply(Phi(tuple(range(self.p + 1))), X * tau, direction * tau)
+        return self._weighted(slopes, tau, F)
 
     def cotangent(self, apply: Apply, i: int, operands: Arrays, weight: Array) -> Array:
         X, tau, F = operands
@@ -70,14 +81,14 @@ class Flow(Operation):
             first, rest = (x.sum(axis=(0, -2, -1), keepdims=True) for x in slopes)
             return first + rest
         summed = Phi(tuple(range(self.p + 1)), summed=True)
-        return apply(summed, (X * tau).mT, weight * self._powers(tau, F))
+        return apply(summed, (X * tau).mT, self._weighted(weight, tau, F)) * tau
 
-    def _powers(self, tau: Array, like: Array) -> Array:
-        """τ, …, τᵖ⁺¹: the factors of the Fréchet derivatives."""
-        powers = [tau]
-        for _ in range(self.p):
-            powers.append(powers[-1] * tau)
-        return _namespace(like).concat(powers)
+    def _weighted(self, stack: Array, tau: Array, like: Array) -> Array:
+        """The stack, with the factors 1, τ, …, τᵖ."""
+        if not self.p:
+            return stack
+        xp = _namespace(like)
+        return stack * xp.concat([xp.ones_like(tau), *accumulate([tau] * self.p, mul)])
 
 
 def _namespace(x: Array) -> Any:

@@ -20,7 +20,10 @@ class Hold(Composite):
     order: int
 
     def shape(self, *shapes: Shape) -> Shape:
-        return (*shapes[0][:-1], shapes[0][-1] + (self.order + 1) * shapes[1][-1])
+        return (*shapes[0][:-1], sum(self.widths(*shapes[1][-2:])))
+
+    def widths(self, n: int, m: int) -> list[int]:
+        return [n, m, m] if self.order else [n, m]
 
     def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
         A, B, dt = operands
@@ -29,31 +32,34 @@ class Hold(Composite):
         return [backend.xp.concat([F[0], *inputs], axis=-1)]
 
     def expand(self, backend: Backend, *operands: Array, unshared: bool = False) -> Array:
-        A, B, dt = operands
-        xp, time = backend.xp, Time.of(backend, A, dt)
-        stack = time.phis(backend, A * time.unit, tuple(range(self.order + 2)), "auto")
+        return backend.xp.concat(self.matrices(backend, *operands), axis=-1)
+
+    def matrices(self, backend: Backend, A: Array, B: Array, dt: Array) -> list[Array]:
+        """The parts of the result, each as a stack of one."""
+        xp, time = backend.xp, Time.of(backend, A, dt, linear=self.order == 0)
+        stack = time.phis(backend, time.scale(A), tuple(range(self.order + 2)), "auto")
         F = backend.members(stack)
         inputs = _inputs(backend, partial(multiply, backend), F, B, time)
-        Ad = xp.broadcast_to(F[0], (*inputs[0].shape[:-1], A.shape[-1]))
-        return xp.concat([Ad, *inputs], axis=-1)
+        Ad, shape = F[0], (*inputs[0].shape[:-1], A.shape[-1])
+        if tuple(Ad.shape) != shape:
+            Ad = xp.broadcast_to(Ad, shape) * 1.0  # a copy, which the caller may change
+        return [Ad, *inputs]
 
 
 def _inputs(
     backend: Engine, times: Callable[[Array, Array], Array], F: Sequence[Array], B: Array, dt: Time
 ) -> list[Array]:
     """[Bd] from F = [φ₀, φ₁], or [B0, B1] from [φ₀, φ₁, φ₂]; each φⱼ with the factor paceʲ."""
-    xp, Bd = backend.xp, times(F[1], B) * dt.unit
+    xp, Bd = backend.xp, dt.scale(times(F[1], B))
     if len(F) == 2:
         return [Bd]
-    B1, driven = times(F[2], B) * dt.unit, Bd
+    B1, driven = dt.scale(times(F[2], B)), Bd
     if dt.pace is not None:
         B1, driven = B1 / dt.pace, Bd / dt.pace
 
     # φ₁ − φ₂ cancels for the modes that die out in the step, and its equal φ₁² − φ₀φ₂ for those
     # that grow. Each entry takes the one with the smaller terms, whatever the states' units.
     P0, P1, Rd, R1 = (xp.abs(backend.detach(M)) for M in (F[0], F[1], Bd, B1))
-    Sd, S1 = (backend.cast(M, B.dtype) for M in (Rd, R1))
-    terms = times(backend.cast(P1, B.dtype), Sd) + times(backend.cast(P0, B.dtype), S1)
-    settled = _CLEARLY * backend.real(terms) < Rd + R1
+    settled = _CLEARLY * (backend.matmul(P1, Rd) + backend.matmul(P0, R1)) < Rd + R1
     B0 = xp.where(settled, times(F[1], driven) - times(F[0], B1), Bd - B1)
     return [B0, xp.where(settled, Bd - B0, B1)]  # for the sake of B1's slope, which is B0/dt
