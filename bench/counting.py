@@ -47,6 +47,9 @@ def as_on_a_gpu(call: Callable[[], object]) -> tuple[object, int, int]:
 
     class Recorder(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if function is torch.ops.aten.linalg_matrix_exp.default:  # look inside the peer
+                with self:
+                    return function.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *args)
             if function.overloadpacket.__name__ in waits:
                 reads.append(function)
             elif not function.is_view:

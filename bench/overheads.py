@@ -1,14 +1,16 @@
-"""What surrounds the arithmetic: recording tapes, compiling for JAX, and phi_elementwise."""
+"""What surrounds the arithmetic: recording tapes, compiling for JAX, and the method "pade"."""
 
 import argparse
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import phimat
 
+from .oracle import error
 from .report import RESULTS, machine, publish, table
 from .speed.cases import Case
 from .timing import apart, best_time
@@ -58,23 +60,21 @@ def compiling() -> str:
     return table("Seconds for JAX to compile a new shape; median of three:", header, rows)
 
 
-def elementwise() -> str:
-    from scipy.special import exprel
-
+def methods() -> str:
     rows = []
-    for count in 200, 10**4, 10**6:
-        z = 5 * np.random.default_rng(0).standard_normal(count)
-        np.testing.assert_allclose(phimat.phi_elementwise(z, 1), exprel(z), rtol=1e-14)
-        calls = lambda z=z: exprel(z), lambda z=z: phimat.phi_elementwise(z, 1)
-        peer, ours = np.min([[best_time(call, 0.2) for call in calls] for _ in range(3)], axis=0)
-        rows.append([count, f"{1e6 * peer:.1f}", f"{1e6 * ours:.1f}", f"{peer / ours:.2f}"])
-    header = ["entries", "exprel", "phimat", "ratio"]
-    return table("φ₁ of each entry, in microseconds:", header, rows)
+    for case in Case(0, 8, 1), Case(0, 30, 4), Case(4096, 8, 3, "float32"), Case(0, 200, 1):
+        A, k = case.matrices(), range(case.p + 1)
+        calls = [partial(phimat.phi, A, k, method=method) for method in ("auto", "pade")]
+        for call in calls:
+            assert error(case.head(call()), case.expected()).max() < 1e4 * np.finfo(A.dtype).eps
+        auto, pade = np.min([[best_time(call, 0.2) for call in calls] for _ in range(4)], axis=0)
+        rows.append([case, f"{1e6 * auto:.1f}", f"{1e6 * pade:.1f}", f"{auto / pade:.2f}"])
+    return table("The two methods, in microseconds:", ["case", "auto", "pade", "ratio"], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m bench.overheads", description=__doc__)
     parser.add_argument("--out", type=Path, default=RESULTS, help="default: bench/results")
     out = parser.parse_args().out
-    tables = [apart(job) for job in (first_calls, compiling, elementwise)]
+    tables = [apart(job) for job in (first_calls, compiling, methods)]
     publish("overheads", [machine("phimat", "numpy", "scipy", "jax") + "\n", *tables], out)

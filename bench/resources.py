@@ -1,4 +1,4 @@
-"""How time and memory grow, what planning and importing cost, and what a GPU would be asked."""
+"""How time and memory grow, and what planning and importing cost."""
 
 import argparse
 import os
@@ -16,7 +16,6 @@ import phimat
 from phimat._kernel import algorithm
 from phimat_backends import NUMPY
 
-from .counting import as_on_a_gpu
 from .report import RESULTS, machine, progress, publish, table
 from .speed.cases import Case
 from .speed.libraries import load
@@ -110,17 +109,6 @@ print(b - a, time.perf_counter() - b)"""
     return [("import after NumPy", f"{imported:.0f} ms"), ("first call", f"{called:.1f} ms")]
 
 
-def gpu_counts() -> Rows:
-    import torch
-
-    rows = []
-    for case in Case(0, 8, 1), Case(10000, 4, 0, "float32"), Case(4096, 8, 3, "float32"):
-        A = torch.from_numpy(case.matrices())
-        _, operations, reads = as_on_a_gpu(lambda A=A, p=case.p: phimat.phi(A, range(p + 1)))
-        rows.append((f"GPU path: {case}", f"{operations} operations, {reads} host reads"))
-    return rows
-
-
 JOBS = [
     *[(batches, name) for name in ("numpy", "torch", "jax")],
     (numpy_memory,),
@@ -128,7 +116,6 @@ JOBS = [
     *[(gradient_memory, size) for size in (1e2, 1e30)],
     *[(planning, method, p) for method in ("auto", "pade") for p in (1, 10)],
     (start_up,),
-    (gpu_counts,),
 ]
 
 if __name__ == "__main__":

@@ -122,6 +122,13 @@ class EagerBackend(Backend):
         Z += self.matmul(X, Y)
         return Z
 
+    def add_multiples(self, stack: Array, weights: Array, X: Array) -> Array:
+        if not self.on_host(X):
+            return super().add_multiples(stack, weights, X)
+        for Z, weight in zip(stack, weights.tolist(), strict=True):
+            Z += X if weight == 1 else self.xp.multiply(X, weight, out=self.temporary(X.shape, X))
+        return stack
+
     def reshape(self, x: Array, shape: Shape) -> Array:
         return x.reshape(shape)
 

@@ -53,7 +53,8 @@ SUITES = {
         Case(0, 4, 0, "complex128"),
         *[Case(0, n, p) for n, p in [(8, 0), (8, 1), (16, 0), (30, 0), (30, 1), (30, 4), (64, 0)]],
     ],
-    "single": [Case(0, n, p) for n, p in [(80, 4), (128, 0), (200, 1), (400, 0), (300, 4)]],
+    "single": [Case(0, n, p) for n, p in [(80, 4), (200, 1), (300, 4)]],
+    "exponential": [Case(0, 100, 0, "complex128"), *[Case(0, n, 0) for n in (128, 200, 400)]],
     "batch": [
         Case(10000, 2, 0, "complex128"),
         Case(10000, 3, 0),

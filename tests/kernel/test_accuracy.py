@@ -24,6 +24,19 @@ def test_families(lib, family, single):
             assert (error(F, exact[: p + 1]) / kappa[: p + 1]).max() < 25 * unit_roundoff(A.dtype)
 
 
+def side_by_side(A):
+    """Six copies of each matrix on a diagonal, which have its exponential and its condition."""
+    return np.kron(A, np.eye(6, dtype=A.dtype))
+
+
+@pytest.mark.parametrize("single", [False, True], ids=["double", "single"])
+def test_the_fewer_products_of_large_exponentials(lib, single):
+    for family in FAMILIES:
+        A, exact, kappa = sample(family, single, 6, 30)
+        units = error(lib.call(expm, side_by_side(A)), side_by_side(exact[0])) / kappa[0]
+        assert units.max() < 25 * unit_roundoff(A.dtype), family
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_never_far_worse_than_scipy(family):
     A, exact, _ = sample(family, False, 6, 30)
@@ -66,11 +79,16 @@ def test_far_from_normal(lib, dtype):
     for p in 0, 1, 8:
         units = error(lib.call(phi, A, range(p + 1)), exact[: p + 1]) / kappa[: p + 1]
         assert units.max() < 5 * 2.0**-53
+    units = error(lib.call(expm, side_by_side(A)), side_by_side(exact[0])) / kappa[0]
+    assert units.max() < 5 * 2.0**-53
 
 
-def test_a_square_that_vanishes_exactly():
-    N = 2.0**70 * np.array([[1, -1], [1, -1]])
-    np.testing.assert_array_equal(expm(N), N + np.eye(2))
+@pytest.mark.parametrize("copies", [1, 18])
+def test_a_square_that_vanishes_exactly(lib, copies):
+    N = np.kron(np.eye(copies), 2.0**70 * np.array([[1, -1], [1, -1]]))
+    F = lib.call(expm, np.stack([N, np.eye(len(N))]))
+    np.testing.assert_array_equal(F[0], N + np.eye(len(N)))
+    assert error(F[1], np.e * np.eye(len(N))) < 2.0**-52
 
 
 @pytest.mark.parametrize("size", [2.0**10, 2.0**30, 2.0**45])

@@ -39,6 +39,14 @@ def test_transition_probabilities(lib, n, dtype, tolerance):
         np.testing.assert_allclose(F[clear], exact[: len(F)][clear], rtol=tolerance)
 
 
+@pytest.mark.parametrize(("n", "dtype", "tolerance"), [(7, "f", 1e-3), (16, "d", 1e-7)])
+def test_transition_probabilities_in_a_large_matrix(lib, n, dtype, tolerance):
+    A, exact = birth_and_death(n, dtype)
+    F = lib.call(expm, np.kron(A, np.eye(5, dtype=dtype)))[:, ::5, ::5]
+    clear = exact[0] > 1e8 * np.finfo(dtype).tiny
+    np.testing.assert_allclose(F[clear], exact[0][clear], rtol=tolerance)
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [("d", 1e-14), ("f", 1e-5)])
 def test_three_changes_in_a_codon(lib, dtype, tolerance):
     # Three sites change independently, so the exponential is a Kronecker product.

@@ -114,6 +114,10 @@ class Arithmetic:
         flat = self.reshape(stack, (stack.shape[0], -1))
         return self.reshape(C @ flat, (C.shape[0], *stack.shape[1:]))
 
+    def add_multiples(self, stack: Array, weights: Array, X: Array) -> Array:
+        """stack[k] + weights[k]·X, on the first axis. The stack may be overwritten."""
+        return stack + weights[(..., *[None] * X.ndim)] * X
+
     def mix(self, C: Array, stack: Array) -> Array:
         """As `combine`, on axis −3."""
         *batch, k, rows, columns = stack.shape

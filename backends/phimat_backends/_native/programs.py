@@ -13,7 +13,7 @@ from . import settings
 from .recording import Recording
 
 # The order above which BLAS is faster: if complex, and if there is a batch for threads to share.
-_LARGEST = {(False, False): 120, (True, False): 80, (False, True): 128, (True, True): 96}
+_LARGEST = {(False, False): 128, (True, False): 104, (False, True): 128, (True, True): 104}
 _LARGEST_IN_LANES = {4: 20, 8: 12}  # by a real's bytes; the lanes of larger ones leave the cache
 KEPT = 256  # programs, of some tens of kilobytes each
 

@@ -137,6 +137,12 @@ class Recorder(Engine):
     def add_product(self, Z: Array, X: Array, Y: Array) -> Array:
         return multiply(X, Y, Z)
 
+    def add_multiples(self, stack: Array, weights: Array, X: Array) -> Array:
+        if type(stack) is Complex and parts(weights)[1].is_zero():  # so that each sum is fused
+            halves = zip(parts(stack), parts(X), strict=True)
+            return Complex(*[self.add_multiples(z, weights.real, x) for z, x in halves])
+        return super().add_multiples(stack, weights, X)
+
     def solve(self, X: Array, Y: Array) -> Array:
         return from_parts(solve(parts(xp.concat([X, Y], axis=-1))))
 

@@ -125,6 +125,9 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
             return super().add_product(Z, X, Y)
         return Z.baddbmm_(X, Y)
 
+    def add_multiples(self, stack: Array, weights: Array, X: Array) -> Array:
+        return stack.addcmul_(weights[(..., *[None] * X.ndim)], X)
+
     def solve(self, X: Array, Y: Array) -> Array:
         if X.is_cpu and X.ndim > 2 and X.shape[-1] > _BATCHED_SOLVE_UP_TO:
             # Batched LU of large matrices returns garbage after torch.set_num_threads.

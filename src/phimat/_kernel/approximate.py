@@ -5,6 +5,7 @@ from functools import partial
 from math import factorial
 from typing import NamedTuple
 
+from phimat._tables import nested
 from phimat._tables.candidates import Candidate, blocks
 from phimat._tables.series import lift, rounded, taylor
 from phimat_backends import Array, Arrays, Engine
@@ -25,6 +26,8 @@ class Quotient(NamedTuple):
 
 
 def approximant(backend: Engine, plan: Schedule, powers: Array, p: int) -> Approximant:
+    if plan.candidate.nested:
+        return Approximant(_nested(backend, powers))
     if not plan.candidate.rational:
         return horner(backend, plan.candidate, powers, p)
 
@@ -70,6 +73,29 @@ def horner(
     return Approximant(B[-1, ...] + tail, tuple(sums), tail)
 
 
+def _nested(backend: Engine, powers: Array) -> Array:
+    """φ₀ − I, by products of combinations that already hold a product."""
+    bits = backend.precision(powers)
+    B = backend.combine(backend.constant(powers, nested.of_powers, bits), powers)
+    first = backend.matmul(B[0, ...], powers[0, ...])
+    B = backend.add_multiples(B[1:, ...], backend.constant(B, nested.of_first_product, bits), first)
+    total = B[0, ...]
+    for k in range(1, B.shape[0], 2):
+        total = backend.add_product(B[k + 1, ...], total, B[k, ...])
+
+    # Where the powers vanish A has not been scaled, and rounded multiples of them may not cancel.
+    vanishes = backend.one_norm(powers[0, ...]) == 0
+    return backend.when(
+        vanishes, lambda total: backend.merge(vanishes, _leading(backend, powers), total), total
+    )
+
+
+def _leading(backend: Engine, powers: Array) -> Array:
+    """X + … + Xᵏ/k!, from Xᵏ, …, X."""
+    C = backend.constant(powers, _leading_terms, powers.shape[0], backend.precision(powers))
+    return backend.combine(C, powers)[0, ...]
+
+
 def descend(backend: Engine, R: Approximant, powers: Array, p: int) -> State:
     """From the approximant R, by φⱼ = φⱼ₊₁X + I/j! (equation 2.9), the state that is doubled."""
     E, X, Phi = R.value, powers[-1, ...], None
@@ -97,9 +123,7 @@ def _last_step(backend: Engine, Phi: Array, tail: Array, powers: Array) -> Array
     tau = powers.shape[0]
     q = min(Phi.shape[-3], tau)
     count, remainder = (q - 1, Phi[..., q - 1, :, :]) if q > 1 else (tau, tail)
-    C = backend.constant(tail, _leading_terms, count, backend.precision(tail))
-    leading = backend.combine(C, powers[-count:, ...])[0, ...]
-    return backend.add_product(leading, remainder, powers[-q, ...])
+    return backend.add_product(_leading(backend, powers[-count:, ...]), remainder, powers[-q, ...])
 
 
 def unlift(backend: Engine, M: Array, j: int, p: int) -> Array:

@@ -41,6 +41,7 @@ def _cancels(backend: Engine, powers: Array) -> Array:
     scaling, which do the doublings no harm, do not raise it.
     """
     xp, half = backend.xp, powers.shape[0] // 2
+    powers = powers[-2 * half :, ...]
     roots, squares = powers[half :: half - 1, ...], powers[:: 2 * half - 2, ...]
     limits = (_MARGIN + powers.shape[-1] ** 0.5) * backend.frobenius_norm(squares)
 

@@ -10,7 +10,7 @@ from phimat_backends import Apply, Array, Arrays, Engine, Operation, Shape
 from .adjoint import frechet_sum
 from .algorithm import evaluate
 from .derivatives import embed, frechet
-from .planning import schedule
+from .planning import schedule, table_name
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,11 @@ class Planning(Operation):
     def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
         xp, A = backend.xp, operands[0][0, ...]
         plan = schedule(backend, A, self.p, self.method, highest=False)
+        name = table_name(self.method, self.p, A.shape[-1])
 
         def chosen(field: str) -> Array:
             s, bits = plan.scaling, backend.precision(A)
-            values = backend.constant(s, column, field, self.method, self.p, bits)
+            values = backend.constant(s, column, field, name, self.p, bits)
             places = backend.constant(s, range, values.shape[0])
             own = backend.cast(plan.rank, s.dtype)[..., None] == places
             return xp.sum(backend.cast(own, s.dtype) * values, axis=-1)

@@ -13,9 +13,9 @@ from .choice import Choice
 _EXACT_UP_TO = 150  # the order up to which forming the powers is faster than estimating norms
 
 
-def choose(backend: Engine, A: Array, size: Array, largest: float, p: int) -> Choice:
+def choose(backend: Engine, A: Array, size: Array, largest: float, p: int, method: str) -> Choice:
     xp, bits = backend.xp, backend.precision(A)
-    table = candidates("pade", p, bits)
+    table = candidates(method, p, bits)
     highest = _r_max(table[-1], p) + 1
 
     powers = None
@@ -31,7 +31,7 @@ def choose(backend: Engine, A: Array, size: Array, largest: float, p: int) -> Ch
     alphas = xp.maximum(roots[..., :-1], roots[..., 1:])  # equation 3.9, for r = 2, 3, …
     alpha = xp.stack([xp.min(alphas[..., : _r_max(c, p) - 1], axis=-1) for c in table], axis=-1)
 
-    s = alpha - xp.log2(backend.constant(size, column, "theta", "pade", p, bits))
+    s = alpha - xp.log2(backend.constant(size, column, "theta", method, p, bits))
     s = xp.ceil(backend.at_least(xp.maximum(s, _correction(backend, A, log_norm, p)), 0.0))
 
     # Equation 4.6, less what all candidates share. On a tie the higher degree wins.

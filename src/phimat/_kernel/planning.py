@@ -25,6 +25,7 @@ _RULES: dict[str, Callable[..., Choice]] = {
 # On a device, finding the degree takes 17 launches. Once the powers are formed a lower one saves
 # a product or two, which take longer only above this order.
 _LAUNCH_BOUND = 512
+_NESTED_ABOVE = 32  # up to this order, the sums that it adds take as long as the products it saves
 
 
 class Schedule(NamedTuple):
@@ -65,11 +66,13 @@ def schedule(
 
     `highest` is whether to take the last candidate unranked; by default, if that is faster.
     """
-    table = candidates(method, p, backend.precision(A))
+    # The derivatives, which ask for the `highest`, follow Horner's rule.
+    name = method if highest else table_name(method, p, A.shape[-1])
+    table = candidates(name, p, backend.precision(A))
     A, size, largest, finite, extreme, (maybe_triangular,) = screen(
         backend, A, table[-1].block, triangular.hint(backend, A)
     )
-    find_rank, scaling, powers, delicate = _RULES[method](backend, A, size, largest, p)
+    find_rank, scaling, powers, delicate = _RULES[method](backend, A, size, largest, p, name)
     scaling = scaling if extreme is None else capped(backend, A, scaling)
     exact = method == "pade"  # whose degree is part of its definition
     if not exact and highest is None:
@@ -90,6 +93,11 @@ def schedule(
     elif not (exact and backend.on_host(A)):  # else the tape branches, which costs nothing
         table = table[-1:]
     return Schedule(A, finite, extreme, rank, scaling, table, most, powers, care)
+
+
+def table_name(method: str, p: int, n: int) -> str:
+    """Whose candidates a method has, for matrices of order n."""
+    return "nested" if method != "pade" and p == 0 and n > _NESTED_ABOVE else method
 
 
 def _read(backend: Engine, *arrays: Array | None) -> list[float]:

@@ -22,15 +22,21 @@ _CANCELLATION = 3.5
 
 
 def choose(
-    backend: Engine, A: Array, size: Array, largest: float, p: int, bordered: bool = False
+    backend: Engine,
+    A: Array,
+    size: Array,
+    largest: float,
+    p: int,
+    method: str,
+    bordered: bool = False,
 ) -> Choice:
     """In a `bordered` matrix the leading block counts on its own, and may be damped unseen."""
     xp, bits = backend.xp, backend.precision(A)
-    tau, theta, small = _limits(p, bits)
+    tau, theta, small = _limits(method, p, bits)
 
     def rank(extent: Array) -> Array:
         extent = xp.where(has_gaps(backend, A, size), xp.full_like(extent, theta), extent)
-        return backend.count_below(backend.constant(size, _thresholds, p, bits), extent)
+        return backend.count_below(backend.constant(size, _thresholds, method, p, bits), extent)
 
     if largest <= small:
         return Choice(lambda: rank(size), xp.zeros_like(size))
@@ -50,15 +56,15 @@ def choose(
 
 
 @lru_cache(maxsize=256)
-def _limits(p: int, bits: int) -> tuple[int, float, float]:
+def _limits(method: str, p: int, bits: int) -> tuple[int, float, float]:
     """τ and θ of the highest degree, and the norm up to which a shorter block will do."""
-    table = candidates("auto", p, bits)
+    table = candidates(method, p, bits)
     small = max(c.theta for c in table if c.block < table[-1].block)
     return table[-1].block, table[-1].theta, min(small, _CANCELLATION / 2)
 
 
-def _thresholds(p: int, bits: int) -> list[float]:
+def _thresholds(method: str, p: int, bits: int) -> list[float]:
     """The sizes at which each candidate hands over to the next."""
-    tau, _, small = _limits(p, bits)
-    table = candidates("auto", p, bits)[:-1]
+    tau, _, small = _limits(method, p, bits)
+    table = candidates(method, p, bits)[:-1]
     return [c.theta if c.block == tau else min(c.theta, small) for c in table]

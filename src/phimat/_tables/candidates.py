@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from . import series
+from .nested import NESTED
 from .thresholds import THETA
 
 METHODS = ("auto", "pade")
@@ -18,6 +19,7 @@ class Candidate(NamedTuple):
     block: int  # τ, the highest power that Paterson–Stockmeyer forms; it divides the degree
     theta: float  # the backward error is at most u for a matrix of at most this size
     cost: float  # of φ₀, …, φₚ without doublings, in products: equation 4.5 at s = 0
+    nested: bool = False  # evaluated as in nested.py, and not by Paterson–Stockmeyer
 
 
 @lru_cache(maxsize=256)
@@ -25,7 +27,13 @@ def candidates(method: str, p: int, bits: int) -> tuple[Candidate, ...]:
     """The method's approximants, cheapest first.
 
     "auto" has polynomials only, because a solve takes far longer than its operation count says.
+    The private method "nested" is "auto" at p = 0, with its highest degree in fewer products.
     """
+    if method == "nested":
+        *lower, top = candidates("auto", 0, bits)
+        block = len(NESTED[bits][0]) - 1
+        top = top._replace(block=block, cost=block + len(NESTED[bits]) // 2 - 1, nested=True)
+        return (*[c for c in lower if c.cost < top.cost], top)
     rational = method == "pade"
     table = []
     for m, thetas in THETA["pade" if rational else "auto", bits].items():

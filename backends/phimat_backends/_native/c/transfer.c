@@ -88,14 +88,17 @@ INLINE void transfer(bool loads, ptrdiff_t real, const Group *group, const Op *o
     }
     for (int l = count; l < lanes; l++) members[l] = members[l - 1];
 
-    Run run = {op->n[2], step[2], strides[1]};
-    ptrdiff_t rows = op->n[1];
-    if (step[1] == run.length * run.inside && strides[0] == run.length * run.outside)
-        run.length *= rows, rows = 1;
+    /* Runs go along the rows, or down the columns of a buffer that is transposed. */
+    const int along = strides[0] != real || strides[1] == real || op->n[1] == 1, other = !along;
+    Run run = {op->n[1 + along], step[1 + along], strides[along]};
+    Run across = {op->n[1 + other], step[1 + other], strides[other]};
+    if (across.inside == run.length * run.inside && across.outside == run.length * run.outside)
+        run.length *= across.length, across.length = 1;
     for (ptrdiff_t s = 0; s < op->n[0]; s++) {
-        for (ptrdiff_t i = 0; i < rows; i++) {
-            char *inside = view + s * step[0] + i * step[1];
-            const ptrdiff_t offset = (op->index + s) * stack + i * strides[0] + op->link % 2 * real;
+        for (ptrdiff_t i = 0; i < across.length; i++) {
+            char *inside = view + s * step[0] + i * across.inside;
+            const ptrdiff_t offset =
+                (op->index + s) * stack + i * across.outside + op->link % 2 * real;
             int l = 0;
             for (; l + BUNDLE <= lanes; l += BUNDLE)
                 copy_bundle(loads, real, run, inside + l * real, members + l, offset);
