@@ -64,7 +64,7 @@ class Loops(Intake, Engine):
 
     def anywhere(self, mask: Array) -> Array:
         """Whether any entry is true: a bool, unless loops are compiled."""
-        return bool(self.xp.any(mask) if mask.ndim else mask)
+        return bool(self.reduce("any", mask, None) if mask.ndim else mask)
 
     def if_anywhere(self, mask: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
         """function(x) if any entry is true, and else x."""
@@ -83,6 +83,12 @@ class Loops(Intake, Engine):
         raise NotImplementedError
 
     # Tuning
+
+    def reduce(self, name: str, x: Array, axes: tuple[int, ...] | None) -> Array:
+        """The "sum", "max" or "any" over some axes, which stay; or over all, which go."""
+        if axes is None and type(x) is np.ndarray:  # the method has half the overhead
+            return getattr(x, name)()
+        return getattr(self.xp, name)(x, axis=axes, keepdims=axes is not None)
 
     def unstack(self, x: Array) -> Sequence[Array]:
         return [x[i, ...] for i in range(x.shape[0])]

@@ -71,14 +71,14 @@ class Control:
 
     def largest(self, x: Array) -> Array:
         """The largest entry of each system."""
-        return self.backend.xp.max(x, axis=self.axes, keepdims=self.axes is not None)
+        return self.backend.reduce("max", x, self.axes)
 
     def scale(self, size: Array) -> Array:
         """The error that is allowed in entries of this size."""
         return self.atol + self.rtol * size
 
     def is_finite(self, y: Array, f: Array) -> Array:
-        return self.backend.xp.isfinite(self.largest(self.backend.xp.abs(y + f)))
+        return self.backend.xp.isfinite(self.backend.reduce("sum", y + f, self.axes))
 
     def start(self, time: Array, y: Array, f: Array) -> Clock:
         """At first, y may change by a tenth."""
@@ -114,7 +114,7 @@ class Control:
         size = xp.maximum(abs(detach(before)), abs(detach(after)))
         squares = (abs(detach(error)) / self.scale(size)) ** 2
         count = math.prod(squares.shape[self.axes is not None :])
-        mean = xp.sum(squares, axis=self.axes, keepdims=self.axes is not None) / count
+        mean = backend.reduce("sum", squares, self.axes) / count
         if count > _OUTLIER**2:
             mean = backend.larger(mean, self.largest(squares) / _OUTLIER**2)
         return mean**0.5

@@ -47,8 +47,8 @@ def jacobian(
 
         def change(by: float) -> tuple[Array, Array]:
             shift = (fixed + by * size) - fixed
-            values = [f(t, x) for x in backend.unstack(y + axes * shift)]
-            return xp.concat(values, axis=-2) - F, shift.mT
+            values = [f(t, x) - F for x in backend.unstack(y + axes * shift)]
+            return xp.concat(values, axis=-2), shift.mT
 
         if rtol > 50 * u**0.5:  # the first order is enough, at half the cost
             near, a = change(u**0.5)

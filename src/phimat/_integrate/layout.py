@@ -19,6 +19,11 @@ class Layout:
     def shape(self) -> Shape:
         return (math.prod(self.batch), *self.inner) if self.batch else self.inner
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether there is nothing to convert."""
+        return not (self.batch or self.is_split) and self.inner == self.system
+
     @property
     def axes(self) -> tuple[int, ...] | None:
         return tuple(range(1, len(self.shape))) if self.batch else None

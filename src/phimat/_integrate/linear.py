@@ -43,29 +43,37 @@ class Diagonal:
         backend = self.backend
         nodes = backend.constant(h, list, tableau.nodes)[(..., *[None] * self.operator.ndim)]
         phis = self.phis(nodes * h, tableau.indices)
+        if tableau.indices[0] == 0:  # or else the method has no use for an h other than 1
+            phis = backend.xp.concat([phis[:1, ...], h * phis[1:, ...]])
         phis = backend.reshape(phis, (-1, *phis.shape[2:]))
         return backend.combine(backend.constant(phis, Tableau.weights, tableau), phis)
 
-    def blank(self, tableau: Tableau, h: Array) -> Array:
-        """Zeros in the shape of `table`."""
+    def blank(self, tableau: Tableau, h: Array, y: Array) -> Array:
+        """Zeros in the shape of `table`, and in the dtype of y, by which it is quickest."""
         rows = sum(map(len, tableau.rows.values()))
-        one = self.backend.xp.zeros_like(h * self.operator)
+        one = self.backend.xp.zeros_like(h * self.operator, dtype=y.dtype)
         return self.backend.xp.broadcast_to(one, (rows, *one.shape))
 
     def flow(self, tableau: Tableau, h: Array, table: Array, tols: Tolerances) -> Flow:
         weights, multiply = self.backend.unstack(table), self.multiply
 
         def evolve(stage: Stage, vectors: list[Array]) -> Array:
-            first, *rest = [multiply(vectors[i], weights[row]) for row, i in tableau.rows[stage]]
-            return sum(rest, first)
+            (row, i), *rest = tableau.rows[stage]
+            total = multiply(vectors[i], weights[row])
+            for row, i in rest:
+                total += multiply(vectors[i], weights[row])
+            return total
 
         return evolve
 
     def between(self, h: Array, w: Terms, theta: Array, tols: Tolerances) -> Array:
-        """Σⱼ θʲφⱼ(θhL)·w[j]. θ is like h, or has one more axis before those of the state."""
+        """u(θ), where θ is like h, or has one more axis before those of the state."""
         given = [(j, v) for j, v in enumerate(w) if v is not None]
         phis = self.backend.unstack(self.phis(theta * h, tuple(j for j, _ in given)))
-        terms = [self.multiply(v, P) * theta**j for (j, v), P in zip(given, phis, strict=True)]
+        terms = [
+            self.multiply(v, P) * (h * theta**j if j else 1)
+            for (j, v), P in zip(given, phis, strict=True)
+        ]
         return sum(terms[-2::-1], terms[-1])
 
     def at_once(self, theta: Array) -> int:
@@ -121,7 +129,8 @@ class Acting:
     def table(self, tableau: Tableau, h: Array) -> None:
         return None
 
-    blank = table
+    def blank(self, tableau: Tableau, h: Array, y: Array) -> None:
+        return None
 
     def flow(self, tableau: Tableau, h: Array, table: None, tols: Tolerances) -> Flow:
         tol = tols()
@@ -153,7 +162,7 @@ class Acting:
         while w[-1] is None:
             w = w[:-1]
         unit = 1 / backend.choose(h == 0, h + 1, h)
-        for j in range(1, len(w)):  # from θ to t, one factor at a time so as to stay in range
+        for j in range(2, len(w)):  # from θ to t, one factor at a time so as to stay in range
             w = [v if v is None or i < j else v * unit for i, v in enumerate(w)]
         # An action refuses what is not finite, where a step must only be rejected.
         given = [v for v in w if v is not None]

@@ -36,14 +36,14 @@ class Stepper:
     def start(self, t: Array, y: Array) -> State:
         backend, xp, control = self.backend, self.backend.xp, self.control
         zero = control.largest(xp.zeros_like(backend.real(y)))
-        f = self.method.f(t + zero, y)
+        f = self.method.f(t + zero, y) + 0
         finite = control.is_finite(y, f)
         clock = control.start(self.direction * (t if self.is_shared else t + zero), y, f)
         finished, running = (
             finite & (clock.time == control.end),
             finite & (clock.time < control.end),
         )
-        kept = self.method.prepare(clock.length)
+        kept = self.method.prepare(clock.length, y)
         steps = xp.zeros_like(zero, dtype=backend.default_dtype(y, "integral"))
         return State(clock, Point(t + zero, y, f), kept, None, steps, finished, running, ~finite)
 
@@ -91,7 +91,8 @@ def solve(stepper: Stepper, output: Output, state: State, most: int) -> tuple[Ar
     def advance(state: State, veto: Array | None) -> State:
         with backend.context(state.point.y):  # here, for a checkpoint runs it again later
             state, piece = stepper.attempt(state, veto)
-            return state._replace(written=output.write(state.written, piece, state.clock))
+            written = output.write(state.written, piece, state.clock)
+        return state if written is state.written else state._replace(written=written)
 
     first = state._replace(written=output.begin(state.clock, state.point))
     last = backend.iterate(advance, first, most)

@@ -21,7 +21,7 @@ Jacobian: TypeAlias = Callable[[Array, Array, Array, Array], Dense | Acting]  # 
 class Point(NamedTuple):
     t: Array
     y: Array
-    f: Array
+    f: Array  # a copy, for the user's function may fill the same array again
 
 
 class Step(NamedTuple):
@@ -56,7 +56,7 @@ class Rosenbrock:
     tableau = ROSENBROCK
     pace = Pace(order=5, piles_up=True)
 
-    def prepare(self, h: Array) -> None:
+    def prepare(self, h: Array, y: Array) -> None:
         return None
 
     def attempt(self, step: Step, kept: None) -> Trial:
@@ -72,7 +72,7 @@ class Rosenbrock:
             # The differences are those that f saw, after rounding.
             vectors.append(h * (rates - F) - linear.product(U - y) - (time - t) * drift)
         error = evolve(tableau.error, vectors)
-        return Trial(Point(time, U, rates), error, vectors, linear, None)
+        return Trial(Point(time, U, rates + 0), error, vectors, linear, None)
 
     def linear(self, start: Point, h: Array) -> Dense | Acting:
         return self.jacobian(*start, h)
@@ -95,8 +95,8 @@ class RungeKutta:
     def pace(self) -> Pace:
         return Pace(order=4, patience=self.part.patience)
 
-    def prepare(self, h: Array) -> Table:
-        return Table(self.backend.xp.zeros_like(h), self.part.blank(self.tableau, h))
+    def prepare(self, h: Array, y: Array) -> Table:
+        return Table(self.backend.xp.zeros_like(h), self.part.blank(self.tableau, h, y))
 
     def attempt(self, step: Step, kept: Table) -> Trial:
         (t, y, N), h, tableau = step.start, step.h, self.tableau
@@ -104,26 +104,29 @@ class RungeKutta:
         changed = (h != kept.h) & (h != 0)
         kept = self.backend.if_anywhere(changed, lambda old: self._renew(old, h, changed), kept)
         evolve = self.part.flow(tableau, h, kept.weights, step.tolerances)
-        vectors = [y, h * N]
+        vectors = [y, N]
         for stage in tableau.stages:
             time = choose(step.idle, t, step.arrival if stage.node == 1 else t + stage.node * h)
             U = choose(step.idle, y, evolve(stage, vectors))
-            vectors.append(h * (self.f(time, U) - N))
+            vectors.append(self.f(time, U) - N)
         error = evolve(tableau.error, vectors)
         U = choose(step.idle, y, U + error)
-        return Trial(Point(time, U, self.f(time, U)), error, vectors, self.part, kept)
+        # The last stage extrapolates far. Half its error still bounds that inside the step.
+        return Trial(Point(time, U, self.f(time, U) + 0), error / 2, vectors, self.part, kept)
 
     def _renew(self, old: Table, h: Array, changed: Array) -> Table:
         backend, xp = self.backend, self.backend.xp
         h = backend.choose(changed, h, old.h)
-        if not h.ndim or backend.compiles_loops or old.weights is None:
-            return Table(h, self.part.table(self.tableau, h))
+        if old.weights is None:
+            return Table(h, None)
+        if not h.ndim or backend.compiles_loops:
+            return Table(h, backend.cast(self.part.table(self.tableau, h), old.weights.dtype))
         changed = backend.reshape(changed, (-1,))
         (systems,) = xp.nonzero(changed)
         new = self.part.of(systems).table(self.tableau, xp.take(h, systems, axis=0))
         own = xp.arange(h.shape[0], device=backend.device(h))
         places = xp.where(changed, h.shape[0] + xp.searchsorted(systems, own), own)
-        return Table(h, xp.take(xp.concat([old.weights, new], axis=1), places, axis=1))
+        return Table(h, xp.take(xp.concat([old.weights, backend.cast(new, old.weights.dtype)], axis=1), places, axis=1))
 
     def linear(self, start: Point, h: Array) -> Linear:
         return self.part

@@ -6,6 +6,7 @@ that have any, and they are evaluated after it.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from phimat_backends import Array, Backend
@@ -90,6 +91,7 @@ class Written:
     """A list that grows at its head, and so leaves the states of a checkpoint as they were."""
 
     count: Array
+    due: Array  # the next time
     keys: Array  # time·systems + system
     values: Array
     older: "Written | None"
@@ -101,10 +103,12 @@ class Immediate(Output):
         values = self.backend.xp.stack([start.y] * int(self.backend.xp.max(count)))
         if clock.time.ndim:
             values = self.backend.reshape(values, (-1, *start.y.shape[1:]))
-        return Written(count, self.range(0, values.shape[0]), values, None)
+        return self._written(count, self.range(0, values.shape[0]), values, None)
 
     def write(self, written: Written, piece: Piece, clock: Clock) -> Written:
         backend, xp = self.backend, self.backend.xp
+        if not backend.anywhere(clock.time >= written.due):
+            return written
         count = self.reached(clock.time, clock.lag)
         if not backend.anywhere(count > written.count):
             return written
@@ -113,12 +117,22 @@ class Immediate(Output):
             values = [piece.trial.end.y[None, ...]] * bool(self.is_at(self.times[stop - 1], clock))
             if first < stop - len(values):
                 values.insert(0, along(self.method, piece, self.times[first : stop - len(values)]))
-            return Written(count, self.range(first, stop), xp.concat(values), written)
+            return self._written(count, self.range(first, stop), xp.concat(values), written)
         first, new = (backend.reshape(x, (-1,)) for x in (written.count, count - written.count))
         places, systems = xp.nonzero(self.range(0, int(xp.max(new)))[:, None] < new)
         places = places + xp.take(first, systems)
         values = along(self.method, piece, xp.take(self.times, places), systems)
-        return Written(count, places * new.shape[0] + systems, values, written)
+        return self._written(count, places * new.shape[0] + systems, values, written)
+
+    def _written(self, count: Array, keys: Array, values: Array, older: Written | None) -> Written:
+        backend, xp = self.backend, self.backend.xp
+        due = xp.take(self._due, backend.reshape(count, (-1,)))
+        return Written(count, backend.reshape(due, count.shape), keys, values, older)
+
+    @cached_property
+    def _due(self) -> Array:
+        xp, times = self.backend.xp, self.backend.detach(self.times)
+        return xp.concat([times - 2 * self.slack, xp.full_like(times[:1], math.inf)])
 
     def end(self, written: Written, first: Point, last: Point) -> Array:
         xp, parts = self.backend.xp, [written]

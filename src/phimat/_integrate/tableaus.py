@@ -2,7 +2,7 @@
 
 Every stage solves a linear equation exactly. With time in units θ of the step h, that is
 
-    u′ = hL·u + w₁ + θ·w₂ + θ²/2·w₃ + …,    u(0) = w₀,    so    u(θ) = Σⱼ θʲφⱼ(θhL)·wⱼ.
+    u′/h = Lu + w₁ + θ·w₂ + θ²/2·w₃ + …,    so    u(θ) = φ₀(θhL)·w₀ + h·Σⱼ₌₁ θʲφⱼ(θhL)·wⱼ.
 
 The polynomial interpolates the rest of the equation at earlier stages. A method is therefore a
 list of nodes, and of what each one interpolates. The last polynomial gives the solution anywhere
@@ -83,7 +83,7 @@ def _fit(known: Array, nodes: dict[int, Fraction], samples: list[int], lowest: i
 
 
 def _rosenbrock() -> Tableau:
-    """exprb54s4 of Luan and Ostermann, for u − u(0).
+    """exprb54s4 of Luan and Ostermann, for u − u(0), in units in which h = 1.
 
     The vectors are hF, h²·∂F/∂t, and what these and the Jacobian leave of hF at each node.
     """
@@ -103,19 +103,18 @@ def _rosenbrock() -> Tableau:
 
 
 def _runge_kutta() -> Tableau:
-    """Stiff order 4(3). The vectors are u, hN at the start, and its change at each node.
+    """Stiff order 4(3). The vectors are u, N at the start, and its change at each node.
 
     Whatever L is, each degree of the polynomial gains an order, given samples of the order before;
-    the last is Simpson's rule. These nodes keep the terms of order 5 small. Unlike in other
-    methods of this order, each stage is a single action, as a sparse L needs.
+    the last is Simpson's rule. For L = 0 this is Merson's method, with its small error terms, and
+    one stage more. Unlike in other methods of this stiff order, each stage is a single action.
     """
-    nodes = {2: Fraction(1, 12), 3: Fraction(5, 6), 4: Fraction(1, 3), 5: Fraction(1, 2)}
-    nodes[6] = Fraction(1)
+    nodes = {i: Fraction(1, parts) for i, parts in enumerate([6, 4, 3, 2, 1], 2)}
     euler = np.zeros((4, 7), object)
     euler[0, 0] = euler[1, 1] = 1
     *stages, solution = (
         Stage(float(nodes[i]), _fit(euler, nodes, samples, 1))
-        for i, samples in [(2, []), (3, [2]), (4, [3]), (5, [3, 4]), (6, [3, 5]), (6, [5, 6])]
+        for i, samples in [(2, []), (3, [2]), (4, [3]), (5, [3, 4]), (6, [4, 5]), (6, [5, 6])]
     )
     error = Stage(1.0, solution.matrix - stages[-1].matrix)
     return Tableau(tuple(stages), error, solution)

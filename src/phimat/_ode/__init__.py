@@ -124,6 +124,7 @@ def integrate(
             backend, stepper.method, direction * t, direction, stepper.control.slack, is_constant
         )
         y, state = solve(stepper, output, state, int(min(max_steps, 2**31 - 1)))
+        y = backend.unrecorded("integrate", lambda: y)
         y = backend.cast(layout.outward(y, t.shape[0]), dtype)
         success, steps = (
             backend.xp.reshape(x, layout.batch) for x in (state.finished, state.steps)

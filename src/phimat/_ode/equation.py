@@ -63,12 +63,14 @@ class Equation:
 
     def rates(self, t: Array, u: Array) -> Array:
         layout, y = self.layout, self.y0
-        value = returned("f", layout.backend, self.f(layout.time(t), layout.outward(u)), y)
+        value = self.f(t, u) if layout.is_plain else self.f(layout.time(t), layout.outward(u))
+        if type(value) is not type(y) or value.dtype != y.dtype:
+            value = returned("f", layout.backend, value, y)
         if value.shape != y.shape:
             raise ValueError(
                 f"f gave shape {tuple(value.shape)}, but must give that of y0, {tuple(y.shape)}"
             )
-        return layout.inward(value + 0)  # a copy, for f may fill the same array next time
+        return value if layout.is_plain else layout.inward(value)
 
     def diagonal(self, d: Any) -> Diagonal:
         layout, backend = self.layout, self.layout.backend
