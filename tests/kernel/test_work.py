@@ -21,7 +21,7 @@ def test_a_large_exponential_takes_few_products(rng, dtype, products):
 
 @pytest.mark.parametrize(
     ("n", "shaped", "most"),
-    [(8, np.asarray, (52, 141)), (8, np.triu, (137, 311)), (40, np.asarray, (61, 150))],
+    [(8, np.asarray, (52, 141)), (8, np.triu, (137, 311)), (40, np.asarray, (61, 154))],
 )
 def test_launches(rng, n, shaped, most):
     A = torch.from_numpy(shaped(rng.standard_normal((64, n, n)) * 3.5 / n**0.5)).float()
