@@ -154,6 +154,7 @@ def square(name: str, shape: Shape) -> None:
             "for scalars or the entries of a diagonal, use phi_elementwise"
         )
     if shape[-1] != shape[-2]:
+        _known(name, shape[-2:])
         raise ValueError(
             f"{name} has shape {tuple(shape)} but must be square, (..., n, n); "
             "put the batch axes first"
@@ -164,7 +165,8 @@ def batch_shape(shapes: dict[str, Shape]) -> Shape:
     """The shape to which the named batch shapes broadcast."""
     axes = max(len(shape) for shape in shapes.values())
     common = [1] * axes
-    for shape in shapes.values():
+    for name, shape in shapes.items():
+        _known(name, shape)
         for i, length in enumerate(shape, axes - len(shape)):
             if length != 1 and common[i] != 1 and length != common[i]:
                 listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items())
@@ -175,6 +177,11 @@ def batch_shape(shapes: dict[str, Shape]) -> Shape:
             if length != 1:
                 common[i] = length
     return tuple(common)
+
+
+def _known(name: str, shape: Shape) -> None:
+    if any(type(length) is float for length in shape):  # Dask's NaN
+        raise ValueError(f"{name} has chunks of unknown size; call its compute_chunk_sizes() first")
 
 
 def indices(k: Any) -> tuple[tuple[int, ...], bool]:

@@ -93,7 +93,7 @@ def phi_cond(A: Any, k: Index) -> Array:
     indices, lone = _accept.indices(k)
     backend, A, dtype = _accept.matrices(A)
     xp = backend.xp
-    shape = (len(indices), *A.shape[:-2])
+    shape = (len(indices), *_accept.batch_shape({"A": A.shape[:-2]}))
     if 0 in shape or A.shape[-1] == 0:
         result = backend.real(xp.zeros(shape, dtype=A.dtype, device=backend.device(A)))
     else:

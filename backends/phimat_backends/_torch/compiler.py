@@ -1,5 +1,6 @@
 """The way in for torch.compile. It has its own module because it loads the compiler."""
 
+import math
 from typing import Any
 
 import torch
@@ -28,6 +29,11 @@ class _Open(PlainTorchBackend):
     """Arithmetic for a compiler to trace, which keeps no tensor for a later call."""
 
     horner = Backend.horner
+
+    def expm1(self, z: Array) -> Array:
+        # ONNX, and some of the compiler's targets, would take eᶻ − 1, which cancels.
+        terms = tuple([1 / math.factorial(i) for i in range(1, self.precision(z) // 4 + 6)])
+        return torch.where(z.abs() < 1, z * self.horner(z, terms), z.exp() - 1)
 
 
 class _Fusible(rules.Rules):
