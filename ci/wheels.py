@@ -48,8 +48,8 @@ def run(*command: object, cwd: Path = ROOT, **variables: str) -> None:
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     # All three are pipes, as Python under Wine cannot take files.
     with subprocess.Popen(map(str, command), cwd=cwd, env=clean | variables, **options) as process:
-        for line in process.stdout:
-            print(line.decode(errors="replace").rstrip(), flush=True)
+        while text := process.stdout.read1():
+            os.write(1, text)
     if process.returncode:
         sys.exit(f"Failed: {' '.join(map(str, command))}")
 

@@ -11,7 +11,8 @@ static const double PATIENCE = 0.1;   /* the seconds between looks for a signal 
 /* Without a GIL, one thread might add a tape while another starts a run. */
 #ifdef Py_GIL_DISABLED
 #define LOCKED(object, statement)                                                                  \
-    Py_BEGIN_CRITICAL_SECTION(object) statement;                                                   \
+    Py_BEGIN_CRITICAL_SECTION(object);                                                             \
+    statement;                                                                                     \
     Py_END_CRITICAL_SECTION()
 #else
 #define LOCKED(object, statement) statement
