@@ -16,12 +16,13 @@ from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
 from ._interface.control import Engine
 from ._interface.norm_estimate import estimate_one_norm
 from ._interface.operation import Composite, Operation, Product
-from ._interface.sparse import Entries, Factors, Ordering
+from ._interface.sparse import Accumulator, Entries, Factors, Ordering
 from ._numpy import NUMPY
 from ._shared import warn
 
 __all__ = [
     "NUMPY",
+    "Accumulator",
     "Apply",
     "Array",
     "Arrays",

@@ -1,6 +1,6 @@
 """The benchmarks of actions run. Nothing here is timed."""
 
-from bench import action_gradients, actions
+from bench import action_gradients, actions, steps
 
 
 def test_actions(tmp_path):
@@ -8,6 +8,11 @@ def test_actions(tmp_path):
     text = (tmp_path / "actions.md").read_text(encoding="utf-8")
     assert "decay chain" in text
     assert "Runtime" not in text
+
+
+def test_steps(tmp_path):
+    steps.main(["--quick", "--out", str(tmp_path)])
+    assert "mass matrix" in (tmp_path / "steps.md").read_text(encoding="utf-8")
 
 
 def test_gradients(tmp_path):

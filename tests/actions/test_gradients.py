@@ -16,7 +16,7 @@ from torch.autograd import forward_ad
 from bench import physics
 from phimat import expm_multiply, phi_elementwise, phi_multiply
 from phimat._actions import choose
-from phimat._actions.routes.rational import resolvent
+from phimat._actions.operator import elimination
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
 N = 40
@@ -67,7 +67,7 @@ def test_each_route_agrees_with_the_dense_gradient(monkeypatch, rng, name, p, ro
         return race(problem, [r for r in routes if r.name.startswith(route) or not of_gradient])
 
     monkeypatch.setattr(choose, "best", only)
-    monkeypatch.setattr(resolvent, "_WELL_WITHIN", np.inf)
+    monkeypatch.setattr(elimination, "_WELL_WITHIN", np.inf)
     t = [1.0, 0.0, 0.02, 0.5]
     w, g = rng.standard_normal((p + 1, 2, N)), rng.standard_normal((len(t), 2, N))
     exact = gradients(MATRICES[name], w, t, g, dense=True)

@@ -175,7 +175,7 @@ def test_what_cannot_be_had_is_said(impatient):
     ("kind", "route"),
     [
         ("sound wave", "chebyshev"),
-        ("forced heat", "resolvent"),
+        ("forced heat", "shift-invert"),
         ("outflow", "taylor"),
         ("decay chain", "pade"),
     ],

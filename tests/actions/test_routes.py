@@ -241,7 +241,7 @@ def test_two_hopeless_routes_do_not_take_turns_for_ever():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_function_in_awkward_units(impatient, monkeypatch, seed):
     """A residual below rounding, in the small variables, can decide the large ones."""
-    monkeypatch.setattr("phimat._actions.deliver._LARGEST_READ", 0)
+    monkeypatch.setattr("phimat._actions.matrix_free._LARGEST_READ", 0)
     rng = np.random.default_rng(seed)
     A, w = physics.laplacian(18).toarray() + np.eye(18, k=-1), np.eye(18)[3]
     units = 2.0 ** rng.integers(-13, 13, 18)

@@ -8,7 +8,14 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["phimat_backends", "phimat._tables", "phimat._kernel", "phimat._actions", "phimat"]
+LAYERS = [
+    "phimat_backends",
+    "phimat._tables",
+    "phimat._kernel",
+    "phimat._actions",
+    "phimat._integrate",
+    "phimat",
+]
 FRAMEWORKS = {"torch", "jax", "cupy", "cupyx", "dask", "scipy"}
 FILES = {
     ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(".__init__"): path
@@ -45,7 +52,9 @@ def test_imports_go_down(module):
         if name in FILES:
             assert layer(name) <= layer(module), name
         if layer(module):
-            assert name.partition(".")[0] not in FRAMEWORKS
+            assert name.partition(".")[0] not in FRAMEWORKS - (
+                {"scipy"} if module == "phimat.ivp" else set()
+            )
             assert not name.startswith("phimat_backends."), "that is an adapter's own business"
         if module.startswith("phimat_backends._interface") and name in FILES:
             assert name.startswith("phimat_backends._interface")

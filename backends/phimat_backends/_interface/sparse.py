@@ -9,6 +9,8 @@ from .aliases import Array, Arrays, Operator
 from .intake import Intake
 
 Ordering: TypeAlias = Literal["NATURAL", "MMD_AT_PLUS_A", "COLAMD"]  # SuperLU's names
+# (X, Y or None) ↦ Y + MX. Y may be overwritten.
+Accumulator: TypeAlias = Callable[[Array, Array], Array]
 Pullback: TypeAlias = Callable[[Array, tuple[bool, ...]], Arrays]
 HostFunction: TypeAlias = Callable[..., tuple[Array, Pullback]]
 
@@ -50,6 +52,11 @@ class Sparse(Intake):
     def assemble(self, entries: Entries, like: Array) -> Operator:
         """X ↦ MX, for columns X with the dtype and device of `like`."""
         raise NotImplementedError
+
+    def accumulator(self, entries: Entries, like: Array, often: bool) -> Accumulator:
+        """As `assemble`, with a sum. If it will be used `often`, a faster format may pay."""
+        product = self.assemble(entries, like)
+        return lambda X, Y: product(X) if Y is None else product(X) + Y
 
     def can_factorize(self) -> bool:
         return False
@@ -95,10 +102,22 @@ class Sparse(Intake):
         """Whether `host_array` costs nothing."""
         return False
 
+    def scratch(self, shape: tuple[int, ...], like: Array) -> Array | None:
+        """A NumPy array to write in, if `like` is one; else None."""
+        return None
+
     def column_squares(self, X: Array) -> Array:
         """The squared 2-norms over axis −2."""
         size = self.xp.abs(X) if self.is_complex(X) else X
         return self.xp.sum(size * size, axis=-2)
+
+    def column_peaks(self, X: Array) -> Array:
+        """The size of each column's largest entry, or NaN."""
+        return self.xp.max(self.xp.abs(X), axis=0)
+
+    def overlaps(self, rows: Array, z: Array) -> Array:
+        """The inner products of a matrix's rows, conjugated, with a vector."""
+        return self.xp.conj(rows @ self.xp.conj(z)) if self.is_complex(z) else rows @ z
 
     def prefers_host(self, x: Array) -> bool:
         """Whether a long run of small steps on x is better done by NumPy."""
@@ -118,6 +137,20 @@ class Sparse(Intake):
         rows, columns = np.divmod(keys, n)
         starts = rows.searchsorted(np.arange(n + 1))
         return Entries(starts, rows, columns, np.add.reduceat(values[order], first))
+
+    def entries(self, A: Array) -> Entries:
+        """Those of a matrix of the host's, in double precision. They may share its memory."""
+        rows, columns, values = self.triplets(A)
+        return self.compress(
+            A.shape[0], rows, columns, values.astype(np.result_type(values, float))
+        )
+
+    def transpose(self, M: Entries) -> Entries:
+        return self.compress(M.n, M.columns, M.rows, M.values)
+
+    def line_sums(self, M: Entries) -> tuple[Array, Array]:
+        """The sums of a real matrix's rows, and of its columns."""
+        return np.bincount(M.rows, M.values, M.n), np.bincount(M.columns, M.values, M.n)
 
     def reachable(self, graph: Entries, seeds: Array) -> Array:
         """A mask of the nodes to which paths lead from the masked seeds, from rows to columns."""
@@ -145,8 +178,10 @@ def superlu(splu: Callable[..., Any], M: Any, ordering: Ordering, pivoting: floa
     try:
         # Narrow panels take half the time on grids of one or two dimensions, and no more in three.
         return splu(M, ordering, pivoting, relax=1, panel_size=4, options=options)
-    except RuntimeError:
-        return None
+    except (RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            return None
+        raise MemoryError(str(error)) from error  # SuperLU has several ways to say so
 
 
 def superlu_factors(lu: Any) -> Factors:

@@ -5,6 +5,7 @@ import math
 CALL = 2e-6  # to start one array operation from Python
 STREAM = 8e-10  # for each entry of a pass over a vector or a sparse matrix
 MULTIPLY_ADD = 6e-11  # in a product of dense matrices
+STAKE = 0.1  # the share of the cheapest estimate that is first staked on a gamble
 
 # Where no other route is left, an iteration gets this long, or else this many products.
 PATIENCE = 300.0

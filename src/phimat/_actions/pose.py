@@ -1,48 +1,67 @@
-"""From the vectors w[j] and the times to problems, one for each direction of time, and back."""
+"""From the vectors w[j] and the times to problems, and back.
+
+States that w cannot reach are dropped, the rest are balanced, and each direction of time is
+one problem.
+"""
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from phimat._kernel.forcing import forcing
-from phimat._tables.scaling import exponent, ldexp
+from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
-from phimat_backends import Array, Backend, Shape
+from phimat_backends import Array, Backend
 
-from .operator.sparse_matrix import SparseMatrix
-from .problem import Attempt, Goal, Problem, logger
+from .operator.shifts import on_the_grid
+from .operator.sparse_matrix import MILD, SparseMatrix
+from .problem import Attempt, Goal, Problem, extremes, logger
 
+Solve: TypeAlias = Callable[[Problem], Attempt]
 _SAME_DIRECTION = 2.0**-50  # of two complex times, in radians: what rounding leaves of none
 
 
-def as_columns(backend: Backend, terms: dict[int, Array], batch: Shape) -> dict[int, Array]:
-    """The terms with the shape (n, members of the batch)."""
-    xp, n = backend.xp, terms[max(terms)].shape[-1]
-    return {j: xp.reshape(xp.broadcast_to(v, (*batch, n)), (-1, n)).mT for j, v in terms.items()}
+def solution(
+    backend: Backend,
+    A: SparseMatrix,
+    terms: dict[int, Array],
+    times: Array,
+    goal: Goal,
+    solve: Solve,
+) -> Attempt:
+    """The solution at the times, which are on the host, for terms that are columns."""
+    xp, like, longest = backend.xp, terms[max(terms)], extremes(np.abs(times))[1]
+    if A.mass:
+        terms = {j: A.mass.solve(v) if j else v for j, v in terms.items()}
+    if not longest * A.norm > MILD:
+        return by_direction(backend, A, terms, times, goal, solve)
+
+    seeds = np.any([backend.host_array(xp.any(v != 0, axis=1)) for v in terms.values()], axis=0)
+    index = partial(backend.from_host, dtype=backend.default_dtype(like, "integral"), like=like)
+    if (reached := A.reached_from(seeds) if seeds.any() else None) is not None:
+        logger.debug("w reaches %d of %d states", reached.sum(), A.n)
+        A = A.within(reached.tobytes())
+        terms = {j: xp.take(v, index(np.flatnonzero(reached)), axis=0) for j, v in terms.items()}
+    A, units = balanced(A, longest, backend.precision(like))
+    if units is not None:
+        logger.debug("balanced, by units that span %.0e", units.max() / units.min())
+        units = backend.from_host(units[:, None], backend.real(like).dtype, like)
+        terms = {j: v / units for j, v in terms.items()}
+
+    attempt = by_direction(backend, A, terms, times, goal, solve, units)
+    u = attempt.u if units is None else attempt.u * units
+    if reached is not None:
+        padded = xp.concat([xp.zeros_like(u[:, :1, :]), u], axis=1)
+        u = xp.take(padded, index(np.cumsum(reached) * reached), axis=1)
+    return attempt._replace(u=u)
 
 
-def as_batch(backend: Backend, u: Array, batch: Shape) -> Array:
-    """From (times, n, members) to (times, *batch, n)."""
-    return backend.xp.reshape(u.mT, (u.shape[0], *batch, u.shape[1]))
-
-
-def directions(times: Array) -> list[Array]:
-    """The places of the nonzero times, by direction and then by size."""
-    places = np.flatnonzero(times)
-    places = places[np.angle(times[places]).argsort(kind="stable")]
-    turns = np.flatnonzero(np.diff(np.angle(times[places])) > _SAME_DIRECTION) + 1
-    return [ray[np.abs(times[ray]).argsort()] for ray in np.split(places, turns) if len(ray)]
-
-
-def stops(times: Array) -> tuple[complex, Array, Array]:
-    """For one ray's times: the last, their distinct shares of it, and where each is among those."""
-    t = times[-1].item()
-    return t if t.imag else t.real, *np.unique(
-        np.abs(times) / np.abs(times[-1]), return_inverse=True
-    )
+def balanced(A: SparseMatrix, time: float, bits: int) -> tuple[SparseMatrix, Array | None]:
+    """A in better units, and those; or A itself and None."""
+    exponents = A.balancing(on_the_grid(0.5 / time), bits)
+    return (A, None) if exponents is None else (A.in_units(exponents.tobytes()), np.exp2(exponents))
 
 
 def by_direction(
@@ -51,103 +70,101 @@ def by_direction(
     terms: dict[int, Array],
     times: Array,
     goal: Goal,
-    solve: Callable[[Problem], Attempt],
+    solve: Solve,
     units: Array = None,
 ) -> Attempt:
-    """The solution at the times, which are on the host, for terms that are columns."""
+    """As `solution`, for A as it is."""
     xp, like = backend.xp, terms[max(terms)]
     start = terms[0] if 0 in terms else xp.zeros_like(like)
-    terms = {j: v for j, v in terms.items() if xp.any(v != 0)}
-    parts, attempts = [start[None, ...]], []
+    sizes = {j: peak for j, peak in peaks(backend, terms).items() if extremes(peak)[1]}
+    parts = [start[None, ...]]
+    attempts: list[Attempt] = []
     source = np.zeros(len(times), int)  # where `parts` holds each time's result
-    for ray in directions(times) if terms else ():
+    for ray in directions(times) if sizes else ():
         t, sigmas, inverse = stops(times[ray])
-        first, C, scale = _in_range(backend, start, terms, t)
-        attempts.append(solve(Problem(backend, A, t, sigmas, first, C, goal, units)))
+        first, forcing, scale = _in_range(backend, terms | {0: start}, sizes, t)
+        attempt = solve(Problem(backend, A, t, sigmas, first, forcing, goal, units))
+        attempt = attempt if scale is None else attempt._replace(u=ldexp(backend, attempt.u, scale))
+        if len(times) == 1 or (len(sigmas) == len(times) and (np.diff(ray) > 0).all()):
+            return attempt
         source[ray] = sum(part.shape[0] for part in parts) + inverse
-        parts.append(attempts[-1].u if scale is None else ldexp(backend, attempts[-1].u, scale))
+        parts, attempts = [*parts, attempt.u], [*attempts, attempt]
 
-    if len(parts) == 2 and np.array_equal(source, np.arange(1, len(times) + 1)):
-        u = parts[1]
-    else:
-        places = backend.from_host(source, backend.default_dtype(like, "integral"), like)
-        u = xp.take(xp.concat(parts), places, axis=0)
+    places = backend.from_host(source, backend.default_dtype(like, "integral"), like)
     error = max((attempt.error for attempt in attempts), default=0.0)
-    return Attempt(u, error, doubt=max((attempt.doubt for attempt in attempts), default=""))
+    doubt = max((attempt.doubt for attempt in attempts), default="")
+    return Attempt(xp.take(xp.concat(parts), places, axis=0), error, doubt=doubt)
+
+
+def peaks(backend: Backend, terms: dict[int, Array]) -> dict[int, Array]:
+    """The size of each column's largest entry, on the host."""
+    found = {}
+    for j, v in terms.items():
+        found[j] = backend.host_array(backend.column_peaks(v))
+        if not extremes(found[j])[1] < math.inf:
+            raise ValueError(f"w[{j}] holds NaN or an infinity; make it finite")
+    return found
+
+
+def directions(times: Array) -> list[Array]:
+    """The places of the nonzero times, by direction and then by size."""
+    (places,) = times.nonzero()
+    if len(places) < 2:
+        return [places] * len(places)
+    places = places[np.angle(times[places]).argsort(kind="stable")]
+    turns = np.flatnonzero(np.diff(np.angle(times[places])) > _SAME_DIRECTION) + 1
+    return [ray[np.abs(times[ray]).argsort()] for ray in np.split(places, turns)]
+
+
+def stops(times: Array) -> tuple[complex, Array, Array]:
+    """For one ray's times: the last, their distinct shares of it, and where each is among those."""
+    t = times[-1].item()
+    if len(times) == 1:
+        return t if t.imag else t.real, np.ones(1), np.zeros(1, int)
+    return t if t.imag else t.real, *np.unique(
+        np.abs(times) / np.abs(times[-1]), return_inverse=True
+    )
 
 
 def _in_range(
-    backend: Backend, start: Array, terms: dict[int, Array], t: complex
+    backend: Backend, terms: dict[int, Array], sizes: dict[int, Array], t: complex
 ) -> tuple[Array, Array, Array]:
     """The start and the forcing over 2^scale, and that scale for each column, or None for 0.
 
     Tiny data rise to 1. Large data fall only so far that they have room to grow, since they may
-    as well decay.
+    as well decay. The weight tʲ/(j − 1)! of a term is kept as a number near 1 and an exponent.
     """
-    xp = backend.xp
-    size = exponent(backend, start, 0)[0, :]
-    C = xp.zeros((0, *start.shape), dtype=start.dtype, device=backend.device(start))
-    if max(terms):
-        rows = {j: v.mT for j, v in terms.items() if j}
-        C, e = forcing(backend, rows, backend.from_host(t, start.dtype, start)[None])
-        C, e = xp.permute_dims(C, (2, 1, 0)), e[:, 0]
-        forced, free = xp.any(C != 0, axis=(0, 1)), xp.any(start != 0, axis=0)
-        size = xp.where(forced & (~free | (e > size)), e, size)
-    room, size = MAX_EXPONENT[backend.precision(start)] * 0.4, backend.host_array(size)
-    scale = np.where(size < -room / 8, size, np.maximum(size - math.floor(room), 0))
-    moved, scale = scale.any(), backend.from_host(scale, backend.real(start).dtype, start)
-    if C.shape[0]:
-        flat = xp.reshape(ldexp(backend, C, e - scale), (-1,))  # in the order of memory
-        C = xp.reshape(flat, C.shape)
-    return (ldexp(backend, start, -scale), C, scale) if moved else (start, C, None)
+    xp, start, p = backend.xp, terms[0], max(sizes)
+    weights: list[tuple[complex, int]] = [(1.0, 0)]
+    shift = math.frexp(abs(t))[1]
+    for j in range(p):
+        weight = (
+            weights[-1][0] * (t * 2.0 ** -(shift // 2) * 2.0 ** (shift // 2 - shift)) / max(j, 1)
+        )
+        e = math.frexp(abs(weight))[1]
+        weights.append((weight * 2.0**-e, weights[-1][1] + shift + e))
+    size = reduce(np.maximum, [np.log2(peak) + weights[j][1] for j, peak in sizes.items()])
+    most = MAX_EXPONENT[backend.precision(start)]
+    room, scale = 0.4 * most, None
+    if not -room / 8 <= extremes(size)[0] <= extremes(size)[1] <= room:
+        size = np.floor(np.where(size > -math.inf, size, 0))
+        scale = np.where(size < -room / 8, size, np.maximum(size - math.floor(room), 0))
 
+    def exponents(k: Array) -> Array:
+        return backend.from_host(
+            np.clip(k, 4 - 2 * most, 2 * most - 4), backend.real(start).dtype, start
+        )
 
-def host_times(backend: Backend, t: Array) -> Array:
-    """The times on the host, in double precision."""
-    times = backend.host_array(t)
-    return times.astype(np.result_type(times, float))
+    def scaled(j: int) -> Array:
+        weight, e = weights[j]
+        if j not in sizes:
+            return xp.zeros_like(start)
+        if scale is None and abs(e) < room:
+            return terms[j] * (weight * 2.0**e) if j else start
+        return (
+            ldexp(backend, terms[j], exponents(e - (np.zeros(1) if scale is None else scale)))
+            * weight
+        )
 
-
-def reduced(
-    backend: Backend,
-    A: SparseMatrix,
-    terms: dict[int, Array],
-    times: Array,
-    goal: Goal,
-    solve: Callable[[Problem], Attempt],
-) -> Attempt:
-    """For terms that are columns, and times on the host."""
-    xp, like = backend.xp, terms[max(terms)]
-    seeds = np.any([backend.host_array(xp.any(v != 0, axis=1)) for v in terms.values()], axis=0)
-    if not seeds.any() or not times.any():
-        return by_direction(backend, A, terms, times, goal, solve)
-    reached = A.reached_from(seeds)
-    if reached.all():
-        return _balanced(backend, A, terms, times, goal, solve)
-
-    logger.debug("w reaches %d of %d states", reached.sum(), A.n)
-    index = partial(backend.from_host, dtype=backend.default_dtype(like, "integral"), like=like)
-    kept = {j: xp.take(v, index(np.flatnonzero(reached)), axis=0) for j, v in terms.items()}
-    attempt = _balanced(backend, A.within(reached), kept, times, goal, solve)
-    padded = xp.concat([xp.zeros_like(attempt.u[:, :1, :]), attempt.u], axis=1)
-    return attempt._replace(u=xp.take(padded, index(np.cumsum(reached) * reached), axis=1))
-
-
-def _balanced(
-    backend: Backend,
-    A: SparseMatrix,
-    terms: dict[int, Array],
-    times: Array,
-    goal: Goal,
-    solve: Callable[[Problem], Attempt],
-) -> Attempt:
-    like = terms[max(terms)]
-    units = A.balancing(1 / np.abs(times).max(), backend.precision(like))
-    if units is None:
-        return by_direction(backend, A, terms, times, goal, solve)
-
-    logger.debug("balanced, by units that span %.0e", units.max() / units.min())
-    A, units = A.in_units(units), backend.from_host(units[:, None], backend.real(like).dtype, like)
-    terms = {j: v / units for j, v in terms.items()}
-    attempt = by_direction(backend, A, terms, times, goal, solve, units)
-    return attempt._replace(u=attempt.u * units)
+    forcing = xp.stack([scaled(j) for j in range(p, 0, -1)]) if p else start[None, ...][:0, ...]
+    return scaled(0), forcing, scale if scale is None else exponents(scale)

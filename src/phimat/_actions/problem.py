@@ -1,6 +1,6 @@
 """What every route is given, and what it gives back.
 
-With forcing.py's monomials y, an action is the solution of
+With the kernel's monomials y, an action is the solution of
 
     u′ = tA·u + Σᵢ yᵢ·forcing[i],    y′ = Jy,    0 ≤ σ ≤ 1,
 
@@ -14,8 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from phimat._kernel.forcing import monomials
-from phimat_backends import Array, Backend
+from phimat_backends import NUMPY, Array, Backend
 
 logger = logging.getLogger("phimat")
 
@@ -23,7 +22,10 @@ OVERFLOW = "the solution overflows to infinity; use a shorter t or a smaller w"
 NOT_FINITE = (
     "a product with t·A gave NaN or an infinity; check that A is finite and t·A not too large"
 )
+SMALL_ENTRIES = "the smallest entries of the result may be inaccurate relative to themselves"
 LINEAR = 1e-2  # while rounding changes tA by less, two runs differ by about their error
+# By bits: the least normal number, and the least norm whose square keeps all its digits.
+_SMALLEST = {24: (2.0**-126, 2.0**-40), 53: (2.0**-1022, 2.0**-459)}
 
 
 class Goal(NamedTuple):
@@ -104,6 +106,14 @@ class Problem(NamedTuple):
         """The unit roundoff of the arithmetic, which may be finer than the result's."""
         return 2.0 ** -self.backend.precision(self.start)
 
+    @property
+    def direction(self) -> complex:
+        return self.t / abs(self.t)
+
+    @property
+    def largest_unit(self) -> float:
+        return 1.0 if self.units is None else float(self.backend.xp.max(self.units))
+
     def columns(self, first: int, last: int) -> "Problem":
         """The problem of some columns, each array copied so that it is contiguous."""
         return self._replace(
@@ -117,21 +127,9 @@ class Problem(NamedTuple):
         """Σᵢ yᵢ·forcing[i]."""
         return self.backend.combine(self.upload(y[None, :]), self.forcing)[0, ...]
 
-    def affine(self, scale: float, shift: complex) -> Callable[[State], State]:
-        """x ↦ (scale·M + shift·I)x, where x′ = Mx is the whole system."""
-        product = self.A.affine(self.backend, self.start, scale * self.t, shift)
-        J = scale * np.reshape(monomials(self.p), (self.p, self.p)) + shift * np.eye(self.p)
-
-        def apply(x: State) -> State:
-            u = product(x.u)
-            if not self.p:
-                return State(u, x.y)
-            u += self.drive(scale * x.y)
-            return State(u, J @ x.y)
-
-        return apply
-
     def upload(self, values: Array) -> Array:
+        if self.backend is NUMPY:
+            return np.asarray(values, self.start.dtype)
         return self.backend.from_host(values, self.start.dtype, self.start)
 
     def sizes(self, X: Array) -> Array:
@@ -146,7 +144,7 @@ Run: TypeAlias = Callable[[Problem, Budget, bool], Attempt]  # the flag asks for
 
 
 # The ranks. A route waits for all those of a lower one.
-GAMBLE, FIRST_CHOICE, SECOND_CHOICE, LAST_RESORT = range(4)
+GAMBLE, FIRST_CHOICE, LAST_RESORT = range(3)
 
 
 class Route(NamedTuple):
@@ -155,29 +153,35 @@ class Route(NamedTuple):
     cost: float  # estimated
     limit: float  # the most that it may spend
     rank: int = FIRST_CHOICE
+    by_entry: bool = False  # whether it keeps each entry right by itself
+    in_long_double: bool = False  # whether it can run so
     yields: bool = True  # whether it stops early for a rival of its rank
 
 
 def norms(backend: Backend, X: Array) -> Array:
     """The 2-norms over axis −2, on the host, with no overflow or underflow on the way."""
-    xp = backend.xp
-
-    def plain(X: Array) -> Array:
-        return np.sqrt(backend.host_array(backend.column_squares(X)), dtype=float)
-
-    limits, sizes = np.finfo(np.float32 if backend.precision(X) == 24 else float), plain(X)
-    if sizes.min() > math.sqrt(limits.tiny) / limits.eps and sizes.max() < math.inf:
+    xp, (tiny, least) = backend.xp, _SMALLEST[backend.precision(X)]
+    sizes = np.sqrt(backend.host_array(backend.column_squares(X)), dtype=float)
+    low, high = extremes(sizes)
+    if least < low and high < math.inf:
         return sizes
-    X = xp.abs(X)
-    peak = backend.at_least(xp.max(X, axis=-2, keepdims=True), float(limits.tiny))
-    return plain(X / peak) * backend.host_array(peak)[..., 0, :]
+    peak = backend.at_least(xp.max(X := xp.abs(X), axis=-2, keepdims=True), tiny)
+    sizes = np.sqrt(backend.host_array(backend.column_squares(X / peak)), dtype=float)
+    return sizes * backend.host_array(peak)[..., 0, :].astype(float)
+
+
+def extremes(x: Array) -> tuple[float, float]:
+    """The least and the largest of some numbers on the host, or NaN. Most often there is one."""
+    if x.size == 1:
+        return (value := x.item()), value
+    return float(x.flat[x.argmin()]), float(x.flat[x.argmax()])  # quicker to start than `max`
 
 
 def worst(errors: Array, sizes: Array) -> float:
     """The largest ratio, where 0/0 is 0 and NaN is infinite. Underflow is no error."""
-    ratios = errors / np.maximum(sizes, np.finfo(float).tiny / np.finfo(float).eps)
-    return math.inf if np.isnan(ratios).any() else float(ratios.max())
+    _, ratio = extremes(errors / np.maximum(sizes, 2.0**-970))
+    return math.inf if math.isnan(ratio) else ratio
 
 
 def is_finite(backend: Backend, x: Array) -> bool:
-    return bool(backend.xp.all(backend.xp.isfinite(x)))
+    return not backend.xp.count_nonzero(~backend.xp.isfinite(x))

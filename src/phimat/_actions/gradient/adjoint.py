@@ -7,6 +7,7 @@ import numpy as np
 
 from phimat_backends import Array
 
+from ..operator.function import length
 from ..operator.sparse_matrix import SparseMatrix
 from ..problem import Problem, worst
 
@@ -25,13 +26,12 @@ class Task(NamedTuple):
 
 
 class Gradient:
-    """In the entries of tA, the start, the forcing, and if a route can tell, in the stops."""
+    """In the entries of tA, the start and the forcing."""
 
     def __init__(self, task: Task, problem: Problem) -> None:
         self.places = task.places
         self._entries = np.zeros(len(task.places[0]) if task.places else 0, problem.start.dtype)
         self.start, self.forcing = np.zeros_like(problem.start), np.zeros_like(problem.forcing)
-        self.stops: Array = None
         self._left: list[Array] = []
         self._right: list[Array] = []
 
@@ -59,7 +59,9 @@ class Gradient:
             (self.start, other.start),
             (self.forcing, other.forcing),
         )
-        sizes = np.array([[np.linalg.norm(x - y), np.linalg.norm(x)] for x, y in pairs])
+        sizes = np.array(
+            [[length(v.ravel()) if v.size else 0 for v in (x - y, x)] for x, y in pairs]
+        )
         return worst(*sizes.T)
 
     def _settle(self) -> None:

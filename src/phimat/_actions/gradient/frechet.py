@@ -1,13 +1,16 @@
 """Gradients for a small matrix that no step can follow, from the kernel's Fréchet derivative."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from phimat._kernel.operations import Phi
 from phimat_backends import NUMPY, Array
 
-from ..problem import OVERFLOW, Attempt, Budget, Problem, Refusal
+from .. import costs
+from ..operator.keeping import Place
+from ..problem import OVERFLOW, Attempt, Budget, Problem, Refusal, Route
 from ..routes import exponentials
 from .adjoint import Gradient, Task
 
@@ -15,20 +18,20 @@ _DERIVATIVE = 4  # what it costs, with the value, in values
 _OTHER_ROUNDING = 1 + 2.0**-51  # this moves each entry of tA as rounding it might
 
 
-def cost(task: Task, problem: Problem) -> float:
-    norm, alone = (
-        task.A.discs(problem.t).spectrum.norm,
-        problem._replace(forcing=problem.forcing[:0]),
-    )
-    return _DERIVATIVE * (problem.p + 1) * exponentials.cost_of_each(alone, norm)
+def offers(task: Task, problem: Problem) -> list[Route]:
+    alone = problem._replace(forcing=problem.forcing[:0])
+    cost = _DERIVATIVE * (problem.p + 1) * exponentials.cost_of_each(alone, problem.spectrum.norm)
+    route = Route("frechet", partial(_solve, task), cost, costs.PATIENCE)
+    return [route] if task.A.n <= exponentials.LARGEST else []
 
 
-def solve(task: Task, problem: Problem, budget: Budget, again: bool) -> Attempt:
-    gradient = _gradient(task, problem, problem.t * task.A.dense(problem))
-    error = problem.eps * (8 + task.A.discs(problem.t).spectrum.norm)
+def _solve(task: Task, problem: Problem, budget: Budget, again: bool) -> Attempt:
+    X = problem.t * task.A.dense(Place.of(NUMPY, problem.start))
+    gradient = _gradient(task, problem, X)
+    error = problem.eps * (8 + problem.spectrum.norm)
     if error > problem.goal.enough:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (task.A.n,) * 2)
-        moved = problem.t * task.A.dense(problem) * _OTHER_ROUNDING**signs
+        moved = X * _OTHER_ROUNDING**signs
         error = min(error, gradient.distance(_gradient(task, problem, moved)))
     if not (np.isfinite(gradient.entries).all() and np.isfinite(gradient.start).all()):
         raise Refusal(OVERFLOW)

@@ -5,7 +5,7 @@ modes live only near the ends of an interval, so the panels widen towards its mi
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,8 +15,8 @@ from phimat_backends import Array
 
 from .. import choose
 from ..operator.sparse_matrix import SparseMatrix
-from ..operator.spectrum import Discs
-from ..problem import Attempt, Budget, Problem
+from ..problem import Attempt, Budget, Problem, Route
+from ..routes import small_entries
 from ..routes.polynomial import chebyshev, taylor
 from .adjoint import Gradient, Task, backward
 
@@ -34,17 +34,17 @@ class Panel(NamedTuple):
     repeats: int  # of such panels, in a row
 
 
-def cost(task: Task, problem: Problem) -> float:
-    """Forward and backward by products, and a pass over the pattern for each node."""
+def offers(task: Task, problem: Problem) -> list[Route]:
+    """It costs sweeps forward and backward, and a pass over the pattern for each node."""
     gaps = np.diff(problem.stops, prepend=0)
-    nodes = len(gaps) * sum(p.nodes * p.repeats for p in _panels(task, problem, gaps.mean()))
-    sweeps = (
-        4 * (taylor.offers(whole := choose.described(problem)) or chebyshev.offers(whole))[0].cost
-    )
-    return sweeps + nodes * 4 * task.A.product_cost(problem.start.shape[1])
+    nodes = len(gaps) * sum(p.nodes * p.repeats for p in _panels(problem, gaps.mean()))
+    entrywise = small_entries.is_positive(problem) and small_entries.are_promised(problem)
+    (sweep,) = (taylor if entrywise else chebyshev).offers(problem._replace(entrywise=entrywise))
+    cost = 4 * (sweep.cost + nodes * task.A.product_cost(problem.start.shape[1]))
+    return [Route("quadrature", partial(_solve, task), cost, 8 * sweep.limit)]
 
 
-def solve(task: Task, problem: Problem, budget: Budget, again: bool) -> Attempt:
+def _solve(task: Task, problem: Problem, budget: Budget, again: bool) -> Attempt:
     walk = _Walk(task, problem)
     edges = [0.0, *problem.stops.tolist()]
     for i in reversed(range(len(problem.stops))):
@@ -65,7 +65,7 @@ class _Walk:
         if not self.task.places and not problem.p:
             self.adjoint = self._back(np.array([end - start]))[0]
             return
-        groups = _groups(_panels(self.task, problem, end - start), _capacity(problem))
+        groups = _groups(_panels(problem, end - start), _capacity(problem))
         edges = [start + group[0].start for group in groups] + [end]
 
         def advance(u: Array, k: int, marks: list[int]) -> list[Array]:
@@ -112,7 +112,7 @@ class _Walk:
             return np.zeros((len(waits), *start.shape), start.dtype)
         t, stops = self.problem.t * float(waits[-1]), waits / waits[-1]
         part = self.problem._replace(A=A, t=t, stops=stops, start=start, forcing=forcing)
-        attempt = choose.solve_sparse(part)
+        attempt = choose.solve(part)
         self.error = max(self.error, attempt.error)
         return np.require(attempt.u, requirements="W")
 
@@ -121,25 +121,24 @@ def _capacity(problem: Problem) -> int:
     return min(max(_NODE_ENTRIES // problem.start.size, _FEWEST_HELD), _MOST_HELD)
 
 
-def _panels(task: Task, problem: Problem, length: float) -> list[Panel]:
+def _panels(problem: Problem, length: float) -> list[Panel]:
     """Even or widening panels for an interval, whichever have fewer nodes."""
-    discs = task.A.discs(problem.t)
-    width = discs.spectrum.right - discs.spectrum.left
+    width = problem.spectrum.right - problem.spectrum.left
     edges, edge = [0.0], 2 * _LIKE_ONE_PANEL / max(width, 1)
     while edge < length / 2:
         edges, edge = [*edges, edge], edge * _WIDENING
-    rising = [_panel(task, problem, discs, a, b - a) for a, b in pairwise([*edges, length / 2])]
+    rising = [_panel(problem, a, b - a) for a, b in pairwise([*edges, length / 2])]
     falling = [p._replace(start=length - p.start - p.length * p.repeats) for p in reversed(rising)]
-    options = [_panel(task, problem, discs, 0.0, length)], rising + falling
+    options = [_panel(problem, 0.0, length)], rising + falling
     return min(options, key=lambda panels: sum(p.nodes * p.repeats for p in panels))
 
 
-def _panel(task: Task, problem: Problem, discs: Discs, start: float, length: float) -> Panel:
+def _panel(problem: Problem, start: float, length: float) -> Panel:
     """Panels for a stretch that begins `start` from the interval's end.
 
     Gauss's rule needs about x/2 nodes for e^(ixs) on [−1, 1], and √(x·digits/2) for e^(xs).
     """
-    spectrum, decay = discs.spectrum, math.log(_DIGITS_TO_SPARE / max(problem.goal.enough, 1e-14))
+    spectrum, decay = problem.spectrum, math.log(_DIGITS_TO_SPARE / max(problem.goal.enough, 1e-14))
     real, imaginary = spectrum.right - spectrum.left, spectrum.high - spectrum.low
     if spectrum.waves:
         real = min(real, imaginary)
@@ -147,8 +146,9 @@ def _panel(task: Task, problem: Problem, discs: Discs, start: float, length: flo
         real = min(
             real, 2 * _LIKE_ONE_PANEL / length + 2 * max(spectrum.right, 0) * (not spectrum.waves)
         )
-        imaginary = min(imaginary, 2 * discs.height(decay / start))
-    extra = 4 + problem.p / 2 + _FAR_ENTRIES * (task.A.is_rates and not spectrum.hermitian)
+        imaginary = min(imaginary, 2 * spectrum.height(decay / start))
+    rates = not problem.direction.imag and problem.A.is_rates(problem.direction)
+    extra = 4 + problem.p / 2 + _FAR_ENTRIES * (rates and not spectrum.hermitian)
 
     def nodes(h: float) -> int:
         return math.ceil(

@@ -22,23 +22,32 @@ _FAST = 1e3  # the least |Im z| for which a block is taken apart
 
 
 def offers(problem: Problem, solve_rest: Callable[[Problem], Attempt]) -> list[Route]:
-    if problem.backend is not NUMPY or problem.entrywise or problem.p > _HIGHEST_INDEX:
+    if (
+        problem.backend is not NUMPY
+        or problem.entrywise
+        or problem.A.mass
+        or problem.p > _HIGHEST_INDEX
+    ):
         return []
-    if (labels := _labels(problem.A, problem.t)) is None:
+    if (labels := _labels(problem)) is None:
         return []
     cost = _cost(problem, labels, problem.spectrum.norm)
     return [Route("blocks", partial(_solve, problem.A, labels, solve_rest), cost, costs.PATIENCE)]
 
 
-def _labels(A: SparseMatrix, t: complex) -> Array | None:
+def _labels(problem: Problem) -> Array | None:
     """Each state's block, or −1 for the rest; None if there is no small block that turns fast."""
-    discs = A.discs(t)
-    if discs.height(1.0) < _FAST or (A.is_rates and not t.imag):
+    A, direction = problem.A, problem.direction
+    if problem.spectrum.height(1.0) < _FAST or (not direction.imag and A.is_rates(direction)):
         return None
     labels = NUMPY.components(A.entries, strong=False)
-    fast = np.bincount(labels, np.abs(discs.centres.imag) + discs.skew_part > _FAST) > 0
+    if not labels.any():
+        return None
+    discs, _ = A.discs(direction)
+    heights = abs(problem.t) * (np.abs(discs.centres.imag) + discs.skew_part)
+    fast = np.bincount(labels, heights > _FAST) > 0
     chosen = fast & (np.bincount(labels) <= _LARGEST)
-    return np.where(chosen[labels], labels, -1) if chosen.any() and len(chosen) > 1 else None
+    return np.where(chosen[labels], labels, -1) if chosen.any() else None
 
 
 def _cost(problem: Problem, labels: Array, norm: float) -> float:
@@ -71,15 +80,15 @@ def _solve(
     if not is_finite(NUMPY, u):
         raise Refusal(OVERFLOW)
     # Rounding t·A turns each oscillator by about this much.
-    discs = A.discs(problem.t)
+    rates = np.abs(A.entries.values[A.diagonal]) + A.radii[0]
     turn = np.zeros(labels.max() + 2)
-    np.maximum.at(turn, labels + 1, np.abs(discs.centres) + discs.by_rows)
+    np.maximum.at(turn, labels + 1, abs(problem.t) * rates)
     noise = problem.eps * problem.sizes(u * turn[labels + 1, None])
 
     if rest.any():
         units = None if problem.units is None else problem.units[rest]
         part = problem._replace(
-            A=A.within(rest),
+            A=A.within(rest.tobytes()),
             start=problem.start[rest],
             forcing=problem.forcing[:, rest],
             units=units,

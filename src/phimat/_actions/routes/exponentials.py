@@ -16,11 +16,10 @@ from phimat._kernel.recover import SAFE_INDEX
 from phimat_backends import Array
 
 from .. import costs
+from ..operator.keeping import Place
 from ..problem import (
-    FIRST_CHOICE,
     LINEAR,
     OVERFLOW,
-    SECOND_CHOICE,
     Attempt,
     Budget,
     Problem,
@@ -47,14 +46,21 @@ class System(NamedTuple):
 
 
 def offers(problem: Problem) -> list[Route]:
+    if problem.A.n > LARGEST or problem.A.mass:
+        return []
     # Few squarings leave entries zero that are many steps from the start.
-    norm = problem.spectrum.norm
-    shallow = problem.entrywise and problem.stops[0] * norm < problem.start.shape[0]
-    rank = SECOND_CHOICE if shallow else FIRST_CHOICE
-    return [
-        Route("exponentials", _each, cost_of_each(problem, norm), costs.PATIENCE, rank),
-        Route("digits", _by_digits, _cost_by_digits(problem, norm), costs.PATIENCE, rank),
-    ]
+    deep = problem.stops[0] * problem.spectrum.norm >= problem.A.n
+    each = Route(
+        "exponentials", _each, cost_of_each(problem, problem.spectrum.norm), costs.PATIENCE
+    )
+    routes = sorted([each, by_digits(problem)], key=lambda route: route.cost)
+    # Both are as accurate as tA allows, so the dearer is needed only if the other may refuse.
+    return [route._replace(by_entry=deep) for route in routes[: 1 + (problem.p > SAFE_INDEX)]]
+
+
+def by_digits(problem: Problem) -> Route:
+    cost = _cost_by_digits(problem, problem.spectrum.norm)
+    return Route("digits", _by_digits, cost, costs.PATIENCE)
 
 
 def cost_of_each(problem: Problem, norm: float) -> float:
@@ -116,7 +122,10 @@ def _order(problem: Problem) -> int:
 def _system(problem: Problem, again: bool) -> System:
     xp, p, (n, columns) = problem.backend.xp, problem.p, problem.start.shape
     pace = _OTHER_ROUNDING if again else 1.0
-    M, X = problem.A.dense(problem) * (problem.t * pace), problem.start.mT
+    M, X = (
+        problem.A.dense(Place.of(problem.backend, problem.start)) * (problem.t * pace),
+        problem.start.mT,
+    )
     if p:
         # Each column has its own monomials. They take its forcing's size, which M must not see.
         sizes = np.ldexp(1.0, np.frexp(norms(problem.backend, problem.forcing).max(axis=0) * n)[1])
@@ -144,6 +153,4 @@ def _attempt(problem: Problem, X: Array) -> Attempt:
         data = data + np.outer(problem.stops, norms(backend, problem.forcing).sum(axis=0))
     growth = np.exp(problem.stops * (max(spectrum.growth, 0) if problem.p else spectrum.growth))
     noise = problem.eps * ((8 + spectrum.norm * problem.stops) * growth)[:, None] * data
-    if problem.units is not None:
-        noise = noise * float(backend.xp.max(problem.units))
-    return Attempt(u, worst(noise, problem.sizes(u)), fragile=fragile)
+    return Attempt(u, worst(noise * problem.largest_unit, problem.sizes(u)), fragile=fragile)

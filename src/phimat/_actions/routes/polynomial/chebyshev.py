@@ -11,48 +11,38 @@ watched, and answered with shorter steps.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from phimat_backends import Array
+from phimat_backends import NUMPY, Array
 
-from ...operator.spectrum import Spectrum
+from ... import costs
 from ...problem import (
-    FIRST_CHOICE,
-    SECOND_CHOICE,
+    GAMBLE,
     Attempt,
     Budget,
     Problem,
     Refusal,
     Route,
-    State,
+    extremes,
     norms,
     worst,
 )
+from .. import small_entries
 from . import series
 
 # How far the terms may exceed their sum, beyond what an exact segment gives: always, and at most.
 # Between those, cancellation may use up this share of the goal.
 _CANCELLATION, _MOST_CANCELLATION, _SHARE = 24.0, 1e5, 1e-3
 _CAUTIOUS_STEP = 32.0  # the first θ where the segment is a guess
+_LUCKY = 2.0  # cautious first steps take about this many times the terms of a single one
 _RECOVERY = 1.05  # how fast the steps may grow back towards one that failed
 _LONGEST_WAVE = 1024.0  # a longer θ would save under a tenth of the terms
 _TABLE_ENTRIES = 1 << 21  # the most weights for one step
 _LARGEST_EXPONENT = {24: 30.0, 53: 400.0}  # by bits: e to this leaves the data half the range
 _OTHER_ROUNDING = 1.0271  # any radius serves, so a second run takes another
-
-
-class Segment(NamedTuple):
-    centre: complex
-    radius: float
-    waves: bool
-
-    @property
-    def end(self) -> complex:
-        """The exponent that the normalised weights leave out, for each unit of σ."""
-        return self.centre + (0 if self.waves else self.radius)
 
 
 class Sum(NamedTuple):
@@ -62,76 +52,87 @@ class Sum(NamedTuple):
 
 
 def offers(problem: Problem) -> list[Route]:
-    rank = SECOND_CHOICE if problem.entrywise else FIRST_CHOICE
-    return [series.route("chebyshev", problem, _solve, _cost(problem), rank)]
+    cost = _cost(problem, problem.spectrum.skew)
+    if problem.entrywise and small_entries.allowance(problem, problem.start[None, ...]) < 1e-12:
+        cost *= 2  # it is right by the norm, so tiny entries take a second run
+    route = series.route("chebyshev", problem, _solve, cost)
+    return [route._replace(in_long_double=problem.backend is NUMPY and not problem.A.mass)]
 
 
-def _cost(problem: Problem) -> float:
-    spectrum = problem.spectrum
-    segment = _segment(problem, spectrum)
-    theta = segment.radius * spectrum.lifetime(problem.p)
-    if segment.waves:
+def gambles(problem: Problem, rival: float) -> list[Route]:
+    """The spectrum may be real although tA is far from Hermitian, as with detailed balance."""
+    stake = costs.STAKE * rival
+    if problem.spectrum.waves or _LUCKY * _cost(problem, 0.0) > stake:
+        return []
+    return [
+        route._replace(cost=stake, limit=min(stake, route.limit), rank=GAMBLE)
+        for route in offers(problem)
+    ]
+
+
+def _cost(problem: Problem, skew: float) -> float:
+    spectrum, (edge, radius) = problem.spectrum, _segment(problem)
+    radius = max(radius, 1.0, problem.p)
+    theta = radius * spectrum.lifetime(problem.p)
+    if spectrum.waves:
         steps = math.ceil(theta / _LONGEST_WAVE)
         return series.cost(problem, steps, 1.2 * theta / steps + 24)
     # A step cancels by e^(skew²/2θ), and by as much as the segment overshoots the spectrum.
-    overshoot = max(segment.end.real, 0) if problem.p or spectrum.right > 0 else 0
-    skew = min(spectrum.skew, segment.radius) * theta / segment.radius
-    steps = math.ceil(max(skew**2 / (6 * theta), overshoot / 8, 1))
+    overshoot = max(edge.real, 0) if problem.p or spectrum.right > 0 else 0
+    steps = math.ceil(max(min(skew / radius, 1) ** 2 * theta / 6, overshoot / 8, 1))
     return series.cost(problem, steps, math.sqrt(74 * theta / steps) + 12)
 
 
 def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
-    spectrum = problem.spectrum
-    segment = _segment(problem, spectrum)
-    if again:
-        extra = segment.radius * (_OTHER_ROUNDING - 1)
-        centre = segment.centre - (0 if segment.waves else extra)
-        segment = segment._replace(centre=centre, radius=segment.radius + extra)
-    twice = problem.affine(2 / segment.radius, -2 * segment.centre / segment.radius)
-    longest = _longest(problem, segment)
-    h = longest if spectrum.on_segment else min(longest, _CAUTIOUS_STEP / segment.radius)
+    spectrum, (edge, radius), waves = problem.spectrum, _segment(problem), problem.spectrum.waves
+    least = max(0.5, problem.p) * (1 + again / 2)  # less would magnify the monomials, for no gain
+    frame = series.Frame.around(problem.t, edge, radius * _OTHER_ROUNDING**again, least, not waves)
+    radius = abs(problem.t) / frame.scale
+    end = radius * ((not waves) - frame.shift)  # the exponent that the normalised weights leave out
+    longest = _longest(problem, radius, end)
+    cautious = _CAUTIOUS_STEP
+    if spectrum.heights and not waves and spectrum.skew:  # discs tell what cannot cancel much
+        cautious = max(cautious, (radius / spectrum.skew) ** 2)
+    h = longest if spectrum.on_segment else min(longest, cautious / radius)
     steps, ceiling = series.Steps(problem, spectrum.growth), longest
     while len(steps.stops):
         waits = steps.waits(h)
-        theta = segment.radius * waits
-        terms = _polynomials(twice, problem.state(steps.u, steps.sigma), segment.waves)
-        sums, hump, cancellation = _sum(problem, terms, steps.sizes, theta, segment.waves, budget)
+        theta = radius * waits
+        sums, hump, cancellation = _sum(steps, frame, theta, budget)
         if cancellation <= _allowed(problem):
-            factors = np.exp(segment.end * waits)
-            sums *= problem.upload(factors)[:, None, None]
-            steps.advance(waits, sums, theta, 2 * np.abs(factors)[:, None] * hump)
+            if end:
+                sums *= problem.upload(factors := np.exp(end * waits))[:, None, None]
+                hump = np.abs(factors)[:, None] * hump
+            # Rounding A costs θ roundoffs of each sum, and adding up two of the hump.
+            sizes = norms(problem.backend, sums)
+            steps.advance(waits, sums, sizes, theta[:, None] * sizes + 2 * hump)
         elif theta[-1] < problem.eps:
             raise Refusal("its series does not converge")
         else:  # cancellation can set in suddenly, so this length is only slowly tried again
             ceiling = float(waits[-1]) / 2
-        ceiling = min(ceiling * _RECOVERY, longest)
-        h = min(float(waits[-1]) * _stretch(cancellation, _allowed(problem)), ceiling)
+        if len(steps.stops):
+            ceiling = min(ceiling * _RECOVERY, longest)
+            h = min(float(waits[-1]) * _stretch(cancellation, _allowed(problem)), ceiling)
     return Attempt(steps.solution(), steps.error)
 
 
-def _segment(problem: Problem, spectrum: Spectrum) -> Segment:
-    """Where the spectrum lies. Forcing adds the eigenvalue 0, with a block of norm p."""
-    least = max(1.0, problem.p)  # a short segment would gain nothing, and magnify the monomials
+def _segment(problem: Problem) -> tuple[complex, float]:
+    """Its right end, or for waves its centre, and its radius. Forcing adds the eigenvalue 0."""
+    spectrum = problem.spectrum
     left, right, low, high = spectrum.left, spectrum.right, spectrum.low, spectrum.high
     if problem.p:
         left, right, low, high = min(left, 0), max(right, 0), min(low, 0), max(high, 0)
-    if spectrum.waves:
-        centre, radius = complex(spectrum.damping, (low + high) / 2), max((high - low) / 2, least)
-    else:
-        radius = max((right - left) / 2, least)
-        centre = complex(right - radius, (low + high) / 2)
-    is_complex = problem.backend.is_complex(problem.start)
-    return Segment(centre if is_complex else centre.real, radius, spectrum.waves)
+    middle = 0.5j * (low + high) if problem.backend.is_complex(problem.start) else 0.0
+    edge, length = (spectrum.damping, high - low) if spectrum.waves else (right, right - left)
+    return edge + middle, length / 2
 
 
-def _longest(problem: Problem, segment: Segment) -> float:
+def _longest(problem: Problem, radius: float, end: complex) -> float:
     """The longest step, in σ."""
     terms = _TABLE_ENTRIES / len(problem.stops)
-    theta = min(_LONGEST_WAVE, terms) if segment.waves else terms**2 / 180
+    theta = min(_LONGEST_WAVE, terms) if problem.spectrum.waves else terms**2 / 180
     exponent = _LARGEST_EXPONENT[problem.backend.precision(problem.start)]
-    return min(
-        max(theta, _CAUTIOUS_STEP) / segment.radius, exponent / max(abs(segment.end.real), 1)
-    )
+    return min(max(theta, _CAUTIOUS_STEP) / radius, exponent / max(abs(end.real), 1))
 
 
 def _allowed(problem: Problem) -> float:
@@ -144,50 +145,40 @@ def _stretch(cancellation: float, allowed: float) -> float:
     return min(max(ratio, 1 / 16), 4)
 
 
-def _polynomials(twice: Callable[[State], State], x: State, waves: bool) -> Iterator[Array]:
-    yield x.u
-    u, y = twice(x)
-    before, x = x, State(u * 0.5, y * 0.5)
-    while True:
-        yield x.u
-        u, y = twice(x)
-        if waves:
-            u += before.u
-        else:
-            u -= before.u
-        before, x = x, State(u, y + before.y if waves else y - before.y)
-
-
-def _sum(
-    problem: Problem,
-    terms: Iterator[Array],
-    first: Array,
-    theta: Array,
-    waves: bool,
-    budget: Budget,
-) -> Sum:
-    backend, weights, root = problem.backend, _weights(theta, waves, problem.p), theta[-1] ** 0.5
+def _sum(steps: series.Steps, frame: series.Frame, theta: Array, budget: Budget) -> Sum:
+    problem, most = steps.problem, float(theta[-1])
+    backend, waves, root = problem.backend, problem.spectrum.waves, most**0.5
+    weights = (
+        _weights(theta, waves, problem.p) if len(theta) > 1 else _recent(most, waves, problem.p)
+    )
     last = np.abs(weights[-1])
-    least = max(problem.p + 2, theta[-1] if waves else 0)  # before it, a small term means nothing
-    hump, counted, sizes = 0.0, 0, first
-    for count, sums, latest in series.partial_sums(problem, terms, weights, budget):
-        # Only the ends of a run are measured. Between them the terms grow about geometrically.
-        before, sizes = sizes, np.maximum(*(norms(backend, x) for x in latest))
-        along = np.linspace(0, 1, count - counted)[:, None]
-        hump, counted = hump + last[counted:count] @ (before ** (1 - along) * sizes**along), count
-        if not np.isfinite(sizes).all():
+    least = max(problem.p + 2, most if waves else 0)  # before it, a small term means nothing
+    hump: Array = 0.0
+    for count, sums, terms in series.partial_sums(
+        steps, frame, 1.0 if waves else -1.0, weights, budget
+    ):
+        each = norms(backend, terms)
+        hump, sizes = hump + last[count - len(each) : count] @ each, np.maximum(each[-1], each[-2])
+        if not extremes(hump + sizes)[1] < math.inf:
             break
-        tail = last[count - 2 : count].max() * (1 + root / 4)
-        if count < least or (tail * sizes > problem.eps * hump).any():
+        tail = max(last[count - 1 : count + 1].tolist()) * (1 + root / 4)
+        if count < least or worst(sizes, hump) * tail > problem.eps:
             continue
         size = norms(backend, sums[-1, ...])
-        error = worst(tail * sizes, size)
-        if problem.units is not None:
-            error = max(error, *(tail * problem.error(x, sums[-1, ...]) for x in latest))
+        error = (
+            worst(sizes, size)
+            if problem.units is None
+            else max(worst(sizes, size), problem.error(terms[-2:, ...], sums[-1, ...]))
+        )
         cancellation = worst(hump, size) / (1 + root)
-        if error <= problem.eps or cancellation > _allowed(problem):
+        if tail * error <= problem.eps or cancellation > _allowed(problem):
             return Sum(sums, hump, cancellation)
     return Sum(sums, hump, math.inf)
+
+
+@lru_cache(maxsize=32)
+def _recent(theta: float, waves: bool, p: int) -> Array:
+    return _weights(np.array([theta]), waves, p)
 
 
 def _weights(theta: Array, waves: bool, p: int) -> Array:
@@ -197,13 +188,12 @@ def _weights(theta: Array, waves: bool, p: int) -> Array:
     """
     most = float(theta[-1])
     reach = most + 22 * most ** (1 / 3) if waves else math.sqrt(180 * most)
-    length = int(reach) + 48 + p
-    half = np.maximum(theta / 2, np.finfo(float).tiny)
-    half, sign = half if len(half) > 1 else float(half[0]), -1.0 if waves else 1.0
-    ratios = [0 * half]
+    length = int(reach) + 24 + p
+    half = np.maximum(theta / 2, 1e-300) if len(theta) > 1 else max(most / 2, 1e-300)
+    sign = -1.0 if waves else 1.0
+    ratios = [ratio := 0 * half]
     for k in range(length, 0, -1):
-        ratios.append(half / (k + sign * half * ratios[-1]))
-    ratios.append(0 * half + 1)
-    weights = np.cumprod(np.reshape(ratios[:1:-1], (length, -1)).T, axis=1)
+        ratios.append(ratio := half / (k + sign * half * ratio))
+    weights = np.array([0 * half + 1, *ratios[:1:-1]]).reshape(length, -1).T.cumprod(axis=1)
     weights[:, 1:] *= 2
     return weights / weights[:, :: 2 if waves else 1].sum(axis=1, keepdims=True)

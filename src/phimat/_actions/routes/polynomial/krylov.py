@@ -8,11 +8,11 @@ finely until two results agree.
 import math
 from functools import partial
 
-import numpy as np
-
 from phimat_backends import Array
 
 from ... import costs
+from ...operator.function import noise
+from ...operator.keeping import Place
 from ...problem import (
     GAMBLE,
     LAST_RESORT,
@@ -26,7 +26,6 @@ from ...problem import (
 )
 from .sweep import Operand, Sweep
 
-_STAKE = 0.1  # the share of the cheapest estimate that is first staked on Krylov steps
 _LOOSE = 8.0  # discs that allow growth by e to this are seldom near the spectrum
 _PRODUCTS_IF_LOOSE = 80  # that Krylov steps then get in any case
 _WORTH_TRYING = 30  # with fewer products than this, a sweep seldom finishes
@@ -38,22 +37,28 @@ _TYPICAL_BASIS = 25  # the vectors that a new one is made orthogonal to, on aver
 
 
 def offers(problem: Problem, rival: float) -> list[Route]:
-    """Krylov steps find what discs cannot: outliers, and vectors that excite little."""
+    """Krylov steps find what discs cannot: that a few rows make them far too wide."""
     spectrum, each = problem.spectrum, product_cost(problem)
-    steps, stake = partial(_solve, spectrum.on_segment), min(_STAKE * rival, costs.limit(each))
-    if spectrum.growth > _LOOSE and not spectrum.waves and problem.start.shape[1] == 1:
-        stake = max(stake, _PRODUCTS_IF_LOOSE * each)
+    steps = partial(_solve, None, spectrum.on_segment)
     limit = min(costs.limit(_WORTH_TRYING * each), costs.iteration_limit(each))
     last = Route("krylov", steps, limit, limit, LAST_RESORT)
-    if problem.entrywise or stake <= _WORTH_TRYING * each:
+    if problem.entrywise or spectrum.waves or spectrum.growth <= _LOOSE:
         return [last]
-    return [Route("krylov", steps, stake, stake, GAMBLE), last]
+    stake = min(costs.STAKE * rival, costs.limit(each))
+    if problem.start.shape[1] == 1:
+        stake = max(stake, _PRODUCTS_IF_LOOSE * each)
+    return (
+        [Route("krylov", steps, stake, stake, GAMBLE), last]
+        if stake > _WORTH_TRYING * each
+        else [last]
+    )
 
 
-def alone(problem: Problem, products: float) -> Route:
+def alone(problem: Problem, gain: float, hermitian: bool, products: float) -> Route:
+    """For a function, with at most about this many products for each vector."""
     each = product_cost(problem)
     limit = min(costs.iteration_limit(each), products * each)
-    return Route("krylov", partial(_solve, None), limit, limit)
+    return Route("krylov", partial(_solve, gain, hermitian), limit, limit)
 
 
 def product_cost(problem: Problem) -> float:
@@ -63,9 +68,19 @@ def product_cost(problem: Problem) -> float:
     return columns * (problem.A.product_cost(1) + orthogonal)
 
 
-def _solve(short: bool | None, problem: Problem, budget: Budget, again: bool) -> Attempt:
-    """`short` says whether tA is a multiple of a Hermitian matrix, if that is known."""
-    operand, columns = _probe(problem, short), range(problem.start.shape[1])
+def _solve(
+    gain: float | None, short: bool, problem: Problem, budget: Budget, again: bool
+) -> Attempt:
+    """`short` says whether A is a multiple of a Hermitian matrix; `gain` is ‖Ax‖/‖x‖, if known."""
+    backend, n = problem.backend, problem.start.shape[0]
+    product = problem.A.affine(Place.of(backend, problem.start), problem.t, 0.0, False)
+    if gain is None:
+        x = problem.upload(noise(n, 0)[:, None])
+        gain = float(norms(backend, product(x, None))[0] / norms(backend, x)[0]) / abs(problem.t)
+    if not math.isfinite(gain * abs(problem.t)):
+        raise ValueError(NOT_FINITE)
+    operand = Operand(lambda v: product(v[:, None], None)[:, 0], gain * abs(problem.t), short)
+    columns = range(problem.start.shape[1])
     attempts = [_verified(problem.columns(k, k + 1), operand, budget) for k in columns]
     u = problem.backend.xp.concat([attempt.u for attempt in attempts], axis=-1)
     return Attempt(u, max(attempt.error for attempt in attempts), measured=True)
@@ -98,14 +113,14 @@ def _sweep(problem: Problem, operand: Operand, tol: float, budget: Budget) -> At
         # A lone forcing term keeps the monomials apart from u in the basis. So its first step
         # may be of any length, where rounding limits the steps of a mixture.
         parts: list[Array] = []
-        noise = 0.0
+        errors = 0.0
         for part in _parts(problem, present, free):
             sweep = Sweep(part, operand, tol, budget, each)
             if (u := sweep.run(once=part.p > 0)) is None:
                 break
-            parts, noise = [*parts, u], noise + sweep.noise_at_stops()
+            parts, errors = [*parts, u], errors + sweep.noise_at_stops()
         else:
-            return _attempt(problem, sum(parts[1:], parts[0]), noise)
+            return _attempt(problem, sum(parts[1:], parts[0]), errors)
     sweep = Sweep(
         problem._replace(forcing=problem.forcing[min(present, default=problem.p) :, ...]),
         operand,
@@ -125,25 +140,5 @@ def _parts(problem: Problem, present: list[int], free: bool) -> list[Problem]:
     return parts + [problem._replace(forcing=C[:0, ...])] * free
 
 
-def _attempt(problem: Problem, u: Array, noise: Array) -> Attempt:
-    if problem.units is not None:
-        noise = noise * float(problem.backend.xp.max(problem.units))
-    return Attempt(u, worst(noise[:, None], problem.sizes(u)))
-
-
-def _probe(problem: Problem, short: bool | None) -> Operand:
-    """Learn from two products how large tA is, and whether it is a multiple of a Hermitian one."""
-    backend, xp, n = problem.backend, problem.backend.xp, problem.start.shape[0]
-    product = problem.A.affine(backend, problem.start, problem.t, 0.0)
-    X = problem.upload(np.random.default_rng(0).random((2, n, 1)) - 0.5)
-    Y = xp.stack([product(X[0, ...]), product(X[1, ...])])
-    gain = float(norms(backend, Y).max() / norms(backend, X).min())
-    if not math.isfinite(gain):
-        raise ValueError(NOT_FINITE)
-    if short is None:
-        gap = float(
-            xp.abs(xp.abs(xp.sum(Y[0, ...] * X[1, ...])) - xp.abs(xp.sum(Y[1, ...] * X[0, ...])))
-        )
-        # Entries of X have variance 1/12, so an unrelated A leaves a gap near gain·√n/12.
-        short = gap <= 64 * problem.eps * gain * math.sqrt(n) / 12
-    return Operand(lambda v: product(v[:, None])[:, 0], gain, short)
+def _attempt(problem: Problem, u: Array, errors: Array) -> Attempt:
+    return Attempt(u, worst(errors[:, None] * problem.largest_unit, problem.sizes(u)))

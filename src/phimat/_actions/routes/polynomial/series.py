@@ -1,66 +1,131 @@
 """Summing a series of vectors for several times at once. Taylor's and Chebyshev's share this."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice, pairwise
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
 
+from phimat._kernel.forcing import monomials
 from phimat_backends import Array
 
 from ... import costs
+from ...operator.keeping import Place
 from ...operator.sparse_matrix import SparseMatrix
-from ...problem import OVERFLOW, Attempt, Budget, Problem, Route, Run, norms, worst
+from ...problem import OVERFLOW, Attempt, Budget, Problem, Route, Run, extremes, worst
 
-# Terms are added in runs, each by one matrix product and with one look at the device. A longer
-# run wastes more terms at the end, but passes less often over the sums of many times.
-_SHORT_RUN, _LONG_RUN = 8, 128
+# Terms are added in runs, each by one matrix product and with one look at the device. A run should
+# stay in the cache, but a longer one passes less often over the sums of many times.
+_SHORT_RUN, _LONG_RUN, _RUN_ENTRIES = 8, 128, 1 << 17
 _MARGIN = 4  # a sum is typically this much smaller than its largest term would suggest
 _GROUP_ENTRIES, _NARROWEST = 1 << 16, 8  # of a term; and the columns that make a product pay
+_OFTEN = 60  # products, which repay the choice of a faster format
+
+
+class Frame(NamedTuple):
+    """The matrix B = (tA − centre)/radius, in whose powers a series runs."""
+
+    scale: float  # |t|/radius
+    shift: complex  # −centre/radius
+
+    @classmethod
+    def around(cls, t: complex, edge: complex, radius: float, least: float, lag: int) -> "Frame":
+        """The frame whose centre lies `lag` radii to the left of an edge.
+
+        Its numbers are rounded, so that other step lengths get the same B, which is kept.
+        """
+        scale = abs(t) / max(radius, least)
+        scale = _short(scale) if radius > least else 2.0 ** (math.floor(2 * math.log2(scale)) / 2)
+        shift = lag - edge * scale / abs(t)
+        real, imaginary = _short(shift.real), _short(shift.imag)
+        return cls(scale, complex(real, imaginary) if imaginary else real)
+
+
+def _short(x: float) -> float:
+    fraction, exponent = math.frexp(x)
+    return math.ldexp(round(fraction * 2.0**44), exponent - 44)
 
 
 class Partial(NamedTuple):
     length: int  # of the terms so far
     sums: Array  # (times, n, columns)
-    latest: list[Array]  # the last two terms, without their weights
+    terms: Array  # those of the latest run, without their weights
 
 
 def partial_sums(
-    problem: Problem, terms: Iterator[Array], weights: Array, budget: Budget
+    steps: "Steps", frame: Frame, sign: float, weights: Array, budget: Budget
 ) -> Iterator[Partial]:
-    """Σₖ weights[i, k]·terms[k] for each time i, after each run of terms."""
-    xp, (times, length) = problem.backend.xp, weights.shape
-    most, each = min(max(times, _SHORT_RUN), _LONG_RUN), term_cost(problem)
-    table, shape = problem.upload(weights), problem.start.shape
-    latest: list[Array] = []
-    sums = xp.zeros((times, *shape), dtype=table.dtype, device=problem.backend.device(table))
+    """Σₖ weights[i, k]·xₖ for each time i, after each run of terms.
+
+    From the present state, xₖ₊₁ = B·xₖ; or with a sign, x₁ = B·x₀ and xₖ₊₁ = 2B·xₖ + sign·xₖ₋₁.
+    """
+    problem, u, (times, length) = steps.problem, steps.u, weights.shape
+    backend, xp, p, shape = problem.backend, problem.backend.xp, problem.p, u.shape
     # One run ends where the series would, if its terms kept their size.
     sizes = np.abs(weights[-1])
-    likely = min(int(np.flatnonzero(sizes >= sizes.max() * problem.eps / _MARGIN)[-1]) + 3, length)
-    later = min(most // 2, 2 * _SHORT_RUN)
-    ends = sorted([*range(likely, 1, -most), *range(likely + later, length + 1, later)])
+    likely = int((sizes >= extremes(sizes)[1] * problem.eps / _MARGIN).nonzero()[0][-1]) + 2
+    likely = min(max(likely, p + 2), length)
+    most = min(max(times, _SHORT_RUN, _RUN_ENTRIES // math.prod(shape)), _LONG_RUN, likely + 8)
+    later = min(max(likely // 16, 3), most)
+    ends = [*range(likely, 1, -most)[::-1], *range(likely + later, length + 1, later)]
+
+    scale, shift = (2 * frame.scale, 2 * frame.shift) if sign else frame
+    often = likely > _OFTEN or len(steps.stops) > times or steps.sigma > 0
+    product = problem.A.affine(Place.of(backend, u), scale * problem.direction, shift, often)
+    if p:
+        scale /= abs(problem.t)
+        J = problem.upload(scale * np.array(monomials(p)) + shift * np.eye(p))
+        F = xp.reshape(problem.forcing, (p, -1)) * scale
+        y = earlier_y = problem.upload(problem.state(None, steps.sigma).y)
+    # On the host the terms are formed in place, since fresh memory costs as much as a product.
+    rows = backend.scratch((most + 1, *shape), u)
+    table, each = problem.upload(weights), term_cost(problem)
+    earlier: Array = None
+    sums: Array = None
     for first, last in pairwise([0, *ends]):
         budget.spend((last - first) * each)
-        if times == 1 and shape[1] > 1 and problem.backend.on_host(table):
-            # A block is wide enough for the cache to matter more than the number of calls.
-            for weight, term in zip(weights[0, first:last].tolist(), terms, strict=False):
-                sums += weight * term
-                latest = [*latest[-1:], term]
+        terms = []
+        for k, row in zip(range(first, last), repeat(None) if rows is None else rows, strict=False):
+            if k:
+                onto = earlier if k > 1 and sign else None
+                if row is not None:
+                    onto = (
+                        np.multiply(u, 0.0, row) if onto is None else np.multiply(onto, sign, row)
+                    )
+                elif onto is not None:
+                    onto = onto * sign
+                if p:
+                    drive = backend.reshape(y @ F, shape)
+                    if onto is None:
+                        onto = drive
+                    else:
+                        onto += drive
+                    earlier_y, y = (
+                        y,
+                        J @ y + sign * earlier_y if k > 1 else J @ y * (0.5 if sign else 1),
+                    )
+                earlier, u = u, product(u, onto)
+                if k == 1 and sign:
+                    u *= 0.5
+            if row is not None and u is not row:
+                row[...], u = u, row
+            terms.append(u)
+        stack = xp.stack(terms) if rows is None else rows[: last - first]
+        more = backend.reshape(
+            table[:, first:last] @ backend.reshape(stack, (last - first, -1)), (times, *shape)
+        )
+        if first:
+            sums += more
         else:
-            latest = list(islice(terms, last - first))
-            flat = xp.reshape(xp.stack(latest), (last - first, -1))
-            more = xp.reshape(table[:, first:last] @ flat, sums.shape)
-            if first:
-                sums += more
-            else:
-                sums = more
-        yield Partial(last, sums, latest[-2:])
+            sums = more
+        yield Partial(last, sums, stack)
 
 
 def term_cost(problem: Problem) -> float:
     n, columns = problem.start.shape
-    passes = 3 + (2 + problem.p if problem.p else 0)
+    passes = 2 + (1 + problem.p / 2 if problem.p else 0)
     return problem.A.product_cost(columns) + costs.passes(passes, n * columns)
 
 
@@ -71,9 +136,10 @@ def cost(problem: Problem, steps: float, terms: float) -> float:
     return steps * (terms * term_cost(problem) + 100 * costs.CALL) + outputs
 
 
-def route(name: str, problem: Problem, run: Run, cost: float, rank: int) -> Route:
-    run = partial(_in_groups, run) if isinstance(problem.A, SparseMatrix) else run
-    return Route(name, run, cost, costs.iteration_limit(term_cost(problem)), rank)
+def route(name: str, problem: Problem, run: Run, cost: float) -> Route:
+    if problem.start.shape[1] > _NARROWEST and isinstance(problem.A, SparseMatrix):
+        run = partial(_in_groups, run)
+    return Route(name, run, cost, costs.iteration_limit(term_cost(problem)))
 
 
 def _in_groups(run: Run, problem: Problem, budget: Budget, again: bool) -> Attempt:
@@ -99,32 +165,33 @@ class Steps:
     def __init__(self, problem: Problem, growth: float) -> None:
         self.problem, self.growth = problem, growth
         self.sigma, self.stops, self.u = 0.0, problem.stops, problem.start
-        self.sizes = norms(problem.backend, self.u)
         self.results: list[Array] = []
-        self.noise, self.error = np.zeros(problem.start.shape[1]), 0.0
-        self.largest_unit = 1.0
-        if problem.units is not None:
-            self.largest_unit = float(problem.backend.xp.max(problem.units))
+        self.noise: Array = None
+        self.error = 0.0
 
     def waits(self, h: float) -> Array:
         """How far off the stops within a step of length h are; and last, the step's end."""
         waits = self.stops - self.sigma
         return waits if h >= waits[-1] else np.append(waits[waits <= h], h)
 
-    def advance(self, waits: Array, sums: Array, theta: Array, hump: Array) -> None:
-        """Take a step. Rounding A costs θ roundoffs of each sum, and adding up one of `hump`."""
-        problem, passed = self.problem, np.count_nonzero(self.stops - self.sigma <= waits[-1])
-        sizes = norms(problem.backend, sums)
-        if not np.isfinite(sizes).all():
+    def advance(self, waits: Array, sums: Array, sizes: Array, roundoffs: Array) -> None:
+        """Take a step, whose sums have these norms and so many roundoffs in all."""
+        problem, wait = self.problem, float(waits[-1])
+        passed = int((self.stops - self.sigma).searchsorted(wait, "right"))
+        if not extremes(sizes)[1] < math.inf:
             raise OverflowError(OVERFLOW)
-        noise = problem.eps * (theta[:, None] * sizes + hump) + self._carried(waits)
-        self.sigma, self.stops = self.sigma + float(waits[-1]), self.stops[passed:]
-        self.u, self.sizes, self.noise = sums[-1, ...], sizes[-1], noise[-1]
+        noise = (
+            problem.eps * roundoffs + self._carried(waits)
+            if self.sigma
+            else problem.eps * roundoffs
+        )
+        self.sigma, self.stops = self.sigma + wait, self.stops[passed:]
+        self.u, self.noise, left = sums[-1, ...], noise[-1], sizes[-1]
         if passed:
             self.results.append(sums[:passed, ...])
             sizes = sizes[:passed] if problem.units is None else problem.sizes(self.results[-1])
-            self.error = max(self.error, worst(noise[:passed] * self.largest_unit, sizes))
-        if len(self.stops) and not problem.p and not self.sizes.any():  # all has underflowed
+            self.error = max(self.error, worst(noise[:passed], sizes) * problem.largest_unit)
+        if len(self.stops) and not problem.p and not left.any():  # all has underflowed
             self.results.append(problem.backend.xp.stack([self.u] * len(self.stops)))
             self.error = max(self.error, worst(self._carried(self.stops - self.sigma), 0))
             self.stops = self.stops[:0]

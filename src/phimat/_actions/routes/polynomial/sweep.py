@@ -17,8 +17,8 @@ from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import NUMPY, Array, Operator
 
+from ...operator.arnoldi import Arnoldi
 from ...problem import LINEAR, OVERFLOW, Budget, Problem, Refusal, is_finite, norms
-from ..arnoldi import Arnoldi
 
 _TRIAL_STEPS = 40  # by then the pace must suffice for the budget; earlier it may yet quicken
 _RUNGS = 32  # step lengths tried with one small exponential
@@ -75,7 +75,8 @@ class Sweep:
             _LEAST_BASIS, min(_SHORT_BASIS if short else _LONG_BASIS, _BASIS_ENTRIES // self.n)
         )
         most = self.n if self.n <= _WHOLE_SPACE else most
-        self.basis = Arnoldi(backend, self.u, self.n + self.p, most + self.p, short)
+        passes = (2,) if short else (self.n + self.p,) * 2  # classical Gram–Schmidt needs two
+        self.basis = Arnoldi(backend, self.u, self.n + self.p, most + self.p, passes)
 
     def run(self, once: bool = False) -> Array | None:
         """The solution at the stops; or None if it was to take one step, and takes more."""
@@ -137,9 +138,7 @@ class Sweep:
             product = self.operand.product
             return xp.concat([product(v[:n]), pad]) + v[n:] @ border if p else product(v)
 
-        size = self._norm(x)
-        self.basis.start(M, x / size, self.operand.gain)
-        return size
+        return self.basis.start(M, x, self.operand.gain)
 
     def _step(self, size: float, last: float, left: float) -> tuple[Array, Step]:
         """H, and the longest step that is accurate enough."""
@@ -185,9 +184,11 @@ class Sweep:
         # A residual that turns quickly has a small integral, so its last value counts too.
         error = size * max(abs(y[-1]), abs(tau * H[-1, -2] * y[-2]) / len(y))
         error *= self.operand.magnifies
+        trusted = error < allowed * length and tau == 1 and self._rules_out_growth(H)
+        cancellation, allowed = _CANCELLATION * allowed, allowed if trusted else self.eps
         if not error < allowed * length < math.inf:  # a first test, which needs no u
             return None
-        x = self.basis.combine(size * y[:-1])
+        x = self.basis.combine(size * y[None, :-1])[0, :]
         norm = whole = self._norm(x[: self.n])
         if self.p:
             # The monomials are known, so their drift shows what rounding does to a long step.
@@ -197,12 +198,22 @@ class Sweep:
                 return None
             norm, whole = max(norm, self.eps), norm + self.weight
         # A basis that is far from orthogonal shows as coefficients that cancel.
-        cancels = self.eps * length > _CANCELLATION * allowed * whole
+        cancels = self.eps * length > cancellation * whole
         return (
             Step(tau, x[: self.n], error)
             if error < allowed * norm < math.inf and not cancels
             else None
         )
+
+    def _rules_out_growth(self, H: Array) -> bool:
+        """Whether the start holds no mode, above rounding, that grows enough to spoil a loose tol.
+
+        A small residual does not show that. But the polynomial that makes the last vector of the
+        basis magnifies such a mode, and that vector has length 1.
+        """
+        rate = math.log(max(self.tol / self.eps, 1))
+        gain = np.linalg.slogdet(rate * np.eye(len(H) - 1) - H[:-1, :-1])[1]
+        return bool(gain - np.log(np.abs(np.diag(H, -1))).sum() >= -math.log(self.eps))
 
     def _carry_noise(self, H: Array, size: float, step: Step) -> None:
         """Errors grow as fast as the field of values allows, of which H shows a part."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from phimat_backends import Array
 
-from ...operator.shifts import Shifted, Shifts, solve_system
+from ...operator.shifts import Resolvent
 from ...problem import Budget, Problem, State, logger, worst
 
 _RESOLVED = 6.0  # a Padé step of length h keeps the size of modes up to this over h
@@ -30,8 +30,8 @@ _DAMPING_STEPS = 16  # of backward Euler, for the modes that the discs show to b
 
 
 class Watch:
-    def __init__(self, problem: Problem, shifts: Shifts, budget: Budget) -> None:
-        self.problem, self.shifts, self.budget = problem, shifts, budget
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self.problem, self.budget = problem, budget
         self.cleared: dict[int, float] = {}  # by stop: the frequency above which all has died
         self.target = max(problem.goal.enough / 4, _OWN_ROUNDING * problem.eps)
         self.effort, self.left = 1, math.inf  # how many steps it takes, and what they last left
@@ -46,8 +46,9 @@ class Watch:
             if cleared <= _NEARLY * _RESOLVED / h:
                 continue
             fall = max(worst(first, sizes[i]), 1)
-            discs = self.shifts.A.discs(problem.t)
-            reach = min(cleared, discs.reach(math.log(fall / self.target) / stop))
+            # A bound on |z| for the modes that have not decayed enough by this stop
+            decay, spectrum = math.log(fall / self.target) / stop, problem.spectrum
+            reach = min(cleared, math.hypot(spectrum.height(decay), max(spectrum.right, decay)))
             if reach > _RESOLVED / h:
                 error = self._survivors(stop, h, reach, sizes[i], fall)
                 if error > self.target:
@@ -76,7 +77,7 @@ class Watch:
         """Steps of rising length, from 1/reach to about h, which take at most `time` together."""
         rungs = math.ceil(math.log(reach * h / _FILTER_POLE, _RUNG))
         poles = [*(reach * _RUNG ** -np.arange(rungs)).tolist(), _FILTER_POLE / h]
-        if self.shifts.A.discs(self.problem.t).spectrum.norm > _RUNG * reach:
+        if self.problem.spectrum.norm > _RUNG * reach:
             poles.insert(0, _RUNG * reach)
             solver = self._solver(poles[0])
             for _ in range(_DAMPING_STEPS):
@@ -98,11 +99,11 @@ class Watch:
                 break
         return sizes
 
-    def _solver(self, q: float) -> Shifted:
-        accuracy = self.problem.goal.enough * _FILTER_PASSES / 4
-        return Shifted(self.shifts, q, self.problem.start, accuracy, self.budget)
+    def _solver(self, q: float) -> Resolvent:
+        problem = self.problem
+        return Resolvent.paid(problem, problem.start, q / abs(problem.t), self.budget)
 
-    def _combine(self, solver: Shifted, x: State, weight: complex, identity: int) -> State:
+    def _combine(self, solver: Resolvent, x: State, weight: complex, identity: int) -> State:
         """(weight·(q − M)⁻¹ + identity·I)x."""
-        u, y = solve_system(self.problem, solver, x)
+        u, y = solver.of_system(self.problem, x, self.problem.goal.enough * _FILTER_PASSES / 4)
         return State(weight * u + identity * x.u, weight * y + identity * x.y)

@@ -16,22 +16,34 @@ import numpy as np
 from phimat_backends import Array
 
 from ... import costs
+from ...operator import elimination
 from ...operator.elimination import Elimination
-from ...operator.shifts import Shifted, Shifts, solve_system
-from ...problem import Attempt, Budget, Exhausted, Problem, Refusal, Route, State, is_finite, logger
+from ...operator.shifts import Resolvent
+from ...problem import (
+    SMALL_ENTRIES,
+    Attempt,
+    Budget,
+    Exhausted,
+    Goal,
+    Problem,
+    Refusal,
+    Route,
+    State,
+    is_finite,
+    logger,
+)
+from .. import small_entries
 from . import fast_modes
 
 _DEGREE = 7
 _WORST_ON_THE_AXIS = 0.026  # the error of one step at its worst negative z; N steps give its power
 _CLOSEST = 1e-12  # two runs need not agree better: the finer is 2¹³ times better still
-# For a rate matrix, entries down to this share of the largest (by bits) must agree to that, each.
-_FLOOR, _ENTRIES_AGREE = {24: 1e-28, 53: 1e-100}, 1e-4
+_ENTRIES_AGREE = 1e-4  # so must each entry for a rate matrix, relative to itself
 _DEMANDING_EFFORT = 16  # the steps that this or a wave takes, over those for diffusion
 _NOTHING_LEFT = 100.0  # a result that may lack this many times its size is not offered
 _CONVERGING = 4.0  # a difference that falls so much with one halving shows that the end is near
 _SOLVES_ADD_UP = 10  # the errors of a step's solves, with their weights, over that of one
 _SAME_STEP = 4 * 2.0**-53  # evenly spaced stops differ by this much from being so
-_SMALL_ENTRIES = "the smallest entries of the result may be inaccurate relative to themselves"
 
 
 class Factor(NamedTuple):
@@ -54,7 +66,7 @@ class Leg(NamedTuple):
 class Stepper:
     """Steps of one length h."""
 
-    def __init__(self, problem: Problem, shifts: Shifts, h: float, budget: Budget) -> None:
+    def __init__(self, problem: Problem, h: float, budget: Budget) -> None:
         backend, xp = problem.backend, problem.backend.xp
         self.problem, self.h = problem, h
         self.factors = factors(real=not backend.is_complex(problem.start))
@@ -62,9 +74,9 @@ class Stepper:
         self.complex = problem._replace(
             start=backend.cast(problem.start, wide), forcing=backend.cast(problem.forcing, wide)
         )
-        accuracy = problem.goal.aim * h / _SOLVES_ADD_UP
+        self.accuracy = problem.goal.aim * h / _SOLVES_ADD_UP
         self.solvers = [
-            Shifted(shifts, f.pole / h, self.setting(f).start, accuracy, budget)
+            Resolvent.paid(problem, self.setting(f).start, f.pole / h / abs(problem.t), budget)
             for f in self.factors
         ]
 
@@ -75,8 +87,8 @@ class Stepper:
         """Factor i times x, and the solution that went into it."""
         factor, backend = self.factors[i], self.problem.backend
         setting = self.setting(factor)
-        image = solve_system(
-            setting, self.solvers[i], State(backend.cast(x.u, setting.start.dtype), x.y)
+        image = self.solvers[i].of_system(
+            setting, State(backend.cast(x.u, setting.start.dtype), x.y), self.accuracy
         )
         u, y = image.u * (factor.weight / self.h), image.y * (factor.weight / self.h)
         if factor.pair:
@@ -90,12 +102,13 @@ class Stepper:
         return x.u
 
 
-def offers(problem: Problem, shifts: Shifts) -> list[Route]:
-    work = cost(problem, shifts.plan, demanding=problem.entrywise or problem.spectrum.waves)
-    return [Route("pade", partial(_solve, shifts, problem.entrywise), work, costs.limit(work))]
+def offers(problem: Problem, rival: float) -> list[Route]:
+    demanding = problem.entrywise or problem.spectrum.waves
+    work = elimination.estimate(problem, partial(cost, problem, demanding), rival)
+    return [] if work is None else [Route("pade", _solve, work, costs.limit(work), by_entry=True)]
 
 
-def cost(problem: Problem, plan: Elimination, demanding: bool) -> float:
+def cost(problem: Problem, demanding: bool, plan: Elimination) -> float:
     """For two runs, or as many as tiny entries or waves typically take."""
     effort = _DEMANDING_EFFORT if demanding else 2
     route = legs(problem.stops, first_count(problem), 1)
@@ -105,13 +118,12 @@ def cost(problem: Problem, plan: Elimination, demanding: bool) -> float:
     return poles * (factorisations + 2 * steps * plan.solve_cost(*problem.start.shape))
 
 
-def _solve(
-    shifts: Shifts, entrywise: bool, problem: Problem, budget: Budget, again: bool
-) -> Attempt:
-    xp, closeness = problem.backend.xp, target(problem)
-    best, before, watch = None, math.inf, fast_modes.Watch(problem, shifts, budget)
+def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
+    problem, caution = cautious(problem)
+    xp, closeness, entrywise = problem.backend.xp, target(problem), problem.entrywise
+    best, before, watch = None, math.inf, fast_modes.Watch(problem, budget)
     try:
-        for route, coarse, u in _runs(problem, shifts, budget):
+        for route, coarse, u in _runs(problem, budget):
             error = problem.error(u - coarse, u)
             if closeness < error < min(before, 1) / _CONVERGING and before < math.inf:
                 budget.draw_reserve()
@@ -121,13 +133,14 @@ def _solve(
             )
             if not settled:
                 continue
-            error = max(error, watch.lost([leg.h for leg in route], u))
+            lost = watch.lost([leg.h for leg in route], u)
+            error = max(error, lost if lost <= watch.target else min(lost * caution, max(lost, 1)))
             if error > max(closeness, before):
                 best = Attempt(u, error, measured=True)
-            elif not entrywise or _entries_agree(problem, coarse, u):
+            elif not entrywise or small_entries.agree(problem, u, coarse, _ENTRIES_AGREE):
                 return Attempt(xp.abs(u) if entrywise else u, error, measured=True)
             else:
-                best = Attempt(xp.abs(u), error, measured=True, doubt=_SMALL_ENTRIES)
+                best = Attempt(xp.abs(u), error, measured=True, doubt=SMALL_ENTRIES)
     except Refusal:
         if best is None:
             raise
@@ -135,6 +148,18 @@ def _solve(
     if best.error > _NOTHING_LEFT:
         raise Exhausted("the solution is mostly fast modes that it cannot follow")
     return best._replace(cut_short=True)
+
+
+def cautious(problem: Problem) -> tuple[Problem, float]:
+    """The problem with a goal that is so many times finer, but no finer than the default.
+
+    What a loose goal would let the steps drop may grow, as far as that is not ruled out.
+    """
+    goal, default = problem.goal, Goal.of(None, problem.backend.precision(problem.start))
+    growth = math.exp(min(max(problem.spectrum.growth, 0), 100))
+    caution = min(growth, max(goal.enough / default.enough, 1))
+    finer = goal._replace(aim=goal.aim / caution, enough=goal.enough / caution)
+    return problem._replace(goal=finer), caution
 
 
 def target(problem: Problem) -> float:
@@ -168,21 +193,21 @@ def legs(stops: Array, count: int, effort: int) -> list[Leg]:
     return route
 
 
-def _runs(
-    problem: Problem, shifts: Shifts, budget: Budget
-) -> Iterator[tuple[list[Leg], Array, Array]]:
+def _runs(problem: Problem, budget: Budget) -> Iterator[tuple[list[Leg], Array, Array]]:
     """Ever finer steps, with the solution before them and theirs, until the budget ends it."""
     coarse, effort = None, 1
     while True:
         route = legs(problem.stops, first_count(problem), effort)
         budget.require(
-            sum(leg.steps for leg in route) * _DEGREE * shifts.plan.solve_cost(*problem.start.shape)
+            sum(leg.steps for leg in route)
+            * _DEGREE
+            * elimination.plan(problem.A).solve_cost(*problem.start.shape)
         )
         u, results, stepper = problem.start, [], None
         for sigma, h, count in route:
             if stepper is None or stepper.h != h:
                 stepper = None  # frees the old factors before the new are made
-                stepper = Stepper(problem, shifts, h, budget)
+                stepper = Stepper(problem, h, budget)
             for k in range(count):
                 u = stepper.step(u, sigma + k * h)
             results.append(u)
@@ -192,13 +217,6 @@ def _runs(
         if coarse is not None:
             yield route, coarse, fine
         coarse, effort = fine, 2 * effort
-
-
-def _entries_agree(problem: Problem, coarse: Array, fine: Array) -> bool:
-    xp = problem.backend.xp
-    sizes, bits = xp.abs(fine), problem.backend.precision(fine)
-    floor = _FLOOR[bits] * xp.max(sizes, axis=1, keepdims=True)
-    return not bool(xp.any(xp.abs(fine - coarse) > _ENTRIES_AGREE * (sizes + floor)))
 
 
 @cache

@@ -1,0 +1,210 @@
+"""The route for stiff matrices whose fast modes are damped: Arnoldi's process on a resolvent.
+
+With S = (q − M)⁻¹ for the whole system x′ = Mx, one basis with SV = VH serves every z, in
+
+    x(σ) = 1/(2πi) ∮ e^(σz)·(z − M)⁻¹x dz,    (z − M)⁻¹ = S·(I − (q − z)·S)⁻¹.
+
+So one LU and some tens of solves serve any ‖tA‖ and p: Moret and Novati, BIT 44 (2004), and van
+den Eshof and Hochbruck, SIAM J. Sci. Comput. 27 (2006). The contour is a parabola just outside the
+field of values. The error is then g(M) times a unit vector, for a function g that is known, and
+g's size on the field of values bounds it: Crouzeix and Palencia, SIAM J. Matrix Anal. Appl. 38
+(2017). That covers the modes which the basis has not seen, whether they oscillate or grow.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from phimat._kernel.forcing import monomials
+from phimat_backends import Array
+
+from ... import costs
+from ...operator import elimination
+from ...operator.arnoldi import Arnoldi
+from ...operator.enclosure import SOLVES, Enclosure, beyond, enclosure
+from ...operator.keeping import Place
+from ...operator.shifts import Resolvent, on_the_grid
+from ...operator.spectrum import VANISHES
+from ...problem import (
+    OVERFLOW,
+    Attempt,
+    Budget,
+    Problem,
+    Refusal,
+    Route,
+    extremes,
+    logger,
+    norms,
+    worst,
+)
+from .. import small_entries
+
+_POLE = 9.0  # q·σ lies between this and four times as much, where it matters little
+_SPAN = 12.0  # the ratio of the stops that one basis serves
+_LONGEST_BASIS = 100
+_WIDEST = 250.0  # the parabola that so many vectors can just follow
+_HIGHEST_INDEX = 30  # beyond it, the integrand cancels too much
+_FINEST = 64  # roundoffs, below which the bound is not worth pressing
+_DIGITS = 38.0  # the logarithm of the accuracy of the trapezoidal rule
+
+
+class Contour(NamedTuple):
+    z: Array  # its nodes, less the enclosure's right edge
+    weights: Array  # for each stop and node
+    cauchy: Array  # 1/(z − ζ), for points ζ around the field of values
+
+
+def offers(problem: Problem, rival: float) -> list[Route]:
+    spectrum, A, (n, columns) = problem.spectrum, problem.A, problem.start.shape
+    width = 0.0 if spectrum.hermitian else 4 * spectrum.skew**2 / spectrum.norm  # exact for flows
+    if spectrum.waves or width > _WIDEST / 2 or problem.p > _HIGHEST_INDEX:
+        return []
+    if A.mass and not A.mass.definite:
+        return []
+    steps = -math.log(max(problem.goal.aim, problem.eps)) * (1 + math.sqrt(width) / 8) + problem.p
+    rest = costs.passes(40, 0) + costs.passes(10 + steps / 3, n) - costs.passes(steps / 3, 0)
+
+    def cost(plan: elimination.Elimination) -> float:
+        once = plan.cost * (1 if spectrum.hermitian else 2) + SOLVES * plan.solve_cost(n, 1)
+        each = columns * steps * (1.3 * plan.solve_cost(n, 1) + rest)
+        return len(groups(problem.stops)) * (once * elimination.share(A) + each)
+
+    work = elimination.estimate(problem, cost, rival)
+    return [] if work is None else [Route("shift-invert", _solve, work, costs.limit(work))]
+
+
+def groups(stops: Array) -> list[Array]:
+    """The stops, in rising groups that each share a factorisation."""
+    rank = np.floor(np.log(stops[-1] / stops) / math.log(_SPAN))
+    return np.split(stops, np.flatnonzero(np.diff(rank)) + 1) if rank[0] else [stops]
+
+
+def enclose(problem: Problem, stops: Array, pole: float, budget: Budget) -> tuple[Enclosure, float]:
+    """The enclosure of A in the direction of t, for these stops; and the pole, on its grid."""
+    A, size = problem.A, abs(problem.t)
+    pole = on_the_grid(pole / size / math.sqrt(stops[0]) / math.sqrt(stops[-1]))
+    budget.spend(elimination.price(A) * (not problem.spectrum.hermitian))
+    found = enclosure(A, Place.of(problem.backend, problem.start), problem.direction, pole)
+    if found is None or found.width * size * stops[-1] > _WIDEST:
+        raise Refusal("its fast modes are not known to be damped")
+    if found.reached * size * stops[-1] > VANISHES:
+        raise OverflowError(OVERFLOW)
+    if found.right * size * stops[-1] > math.log(np.finfo(float).max):
+        raise Refusal(OVERFLOW)
+    return found, pole
+
+
+def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
+    xp, columns, size = problem.backend.xp, problem.start.shape[1], abs(problem.t)
+    results, error = [], 0.0
+    for stops in groups(problem.stops):
+        found, pole = enclose(problem, stops, _POLE, budget)
+        # Rounding is relative to the slowest mode, and forcing has one that never decays. So a
+        # start that fades far goes alone.
+        fall = -found.right * size * stops[-1]
+        parts = [(problem, max(found.right, 0.0) if problem.p else found.right)]
+        if problem.p and fall > max(5, math.log(problem.goal.aim / problem.eps) - 8):
+            parts = [(problem._replace(start=xp.zeros_like(problem.start)), 0.0)]
+            parts.append((problem._replace(forcing=problem.forcing[:0, ...]), found.right))
+        u, noise = (
+            xp.zeros_like(xp.stack([problem.start] * len(stops))),
+            np.zeros((len(stops), columns)),
+        )
+        for part, right in parts:
+            if right * size * stops[0] < -VANISHES or not (part.p or xp.any(part.start != 0)):
+                continue
+            shift = beyond(right if right * size * stops[-1] < -_POLE else max(right, 0.0), pole)
+            resolvent = Resolvent.paid(problem, problem.start, shift, budget, keep=True)
+            contour = _contour(found.width * size, stops, part.p, problem.eps)
+            for k in range(columns):
+                one = part.columns(k, k + 1) if columns > 1 else part
+                x, bound = _project(one, resolvent, right * size, stops, contour)
+                u[..., k] += x
+                noise[:, k] += bound
+        results.append(u)
+        error = max(error, worst(noise * problem.largest_unit, problem.sizes(u)))
+    return Attempt(xp.concat(results) if len(results) > 1 else results[0], error, measured=True)
+
+
+def _contour(width: float, stops: Array, p: int, eps: float) -> Contour:
+    """Parabolas (b + is)² − width/4 with one focus. The field of values has b = √width/2."""
+    digits, inner = _DIGITS + 2 * p, math.sqrt(width) / 2
+    outer = math.sqrt(inner**2 + (1.5 + p / 3) / stops[-1])
+    step = 2 * math.pi * (outer - inner) / digits
+    count = 4 * math.ceil(math.sqrt(digits / stops[0]) / step / 4)
+    s = 1j * step * np.arange(-count, count + 1)
+    z, around = ((b + s) ** 2 - inner**2 for b in (outer, inner + (outer - inner) / 4))
+    weights = np.exp(stops[:, None] * z) * (outer + s) * (step / math.pi)
+    return Contour(z, weights, 1 / (z[:, None] - around[::4]))
+
+
+def _project(
+    problem: Problem, resolvent: Resolvent, right: float, stops: Array, contour: Contour
+) -> tuple[Array, Array]:
+    """One column's solution at the stops, and a bound on its error."""
+    backend, xp, mass, p = problem.backend, problem.backend.xp, problem.A.mass, problem.p
+    n, gap, x = problem.start.shape[0], resolvent.q - right, problem.start[:, 0]
+    # In the norm of the lumped mass, which is near enough to that of M, the basis is orthonormal.
+    root = np.sqrt(mass.lumped / mass.lumped.max()) if mass else 1.0
+    stretch = math.sqrt(mass.spread) / np.min(root) if mass else 1.0
+    x, accuracy = x * root, 0.0
+    if p:
+        # The monomials take the size of the response to the forcing, which may be far smaller.
+        F = problem.forcing[..., 0]
+        weight = gap * float(norms(backend, (resolvent(F.mT, math.inf).mT * root).mT).max())
+        G = np.linalg.inv(resolvent.q * np.eye(p) - monomials(p))
+        drive, G = problem.upload(G.T / (weight or 1)) @ F, problem.upload(gap * G)
+        x = xp.concat([x, problem.upload(weight * np.eye(p)[-1])])
+    if not xp.any(x != 0):
+        return xp.zeros_like(x[:n]), 0.0
+    back, out = 1 / root, gap * root
+
+    def S(v: Array) -> Array:
+        u = v[:n] * back + v[n:] @ drive if p else v * back
+        u = resolvent(u[:, None], accuracy)[:, 0] * out
+        return xp.concat([u, G @ v[n:]]) if p else u
+
+    basis = Arnoldi(backend, x, n + p, min(_LONGEST_BASIS, n + p), (2, n + p))
+    length = basis.start(S, x, 1.0)
+
+    # The values at the nodes of the polynomials that make the basis. Their inverses are residuals.
+    nodes, some = gap / (gap - contour.z), np.unique(np.linspace(0, len(stops) - 1, 4).astype(int))
+    values = np.ones((basis.most + 1, len(nodes)), complex)
+    bound, inexact, growth = 1.0, 0.0, length * np.exp(right * stops)
+    aim, weights = max(problem.goal.aim, _FINEST * problem.eps), contour.weights[some]
+    wanted = max(aim * 1e-4, problem.eps)  # a guess, until the size of the solution is known
+    for m in range(1, basis.most + 1):
+        # An error in this solve counts for as much as is left to find.
+        sensitivity = gap * stops[-1] * bound / 4
+        accuracy = wanted / (4 * sensitivity)
+        H = basis.extend(m)
+        inexact += resolvent.error * sensitivity
+        values[m] = (nodes * values[m - 1] - H[:m, m - 1] @ values[:m]) / H[m, m - 1]
+        ended = basis.closed or not extremes(np.abs(values[m]))[0] < 1e100
+        g = np.zeros(1) if ended else (weights / values[m]) @ contour.cauchy
+        bound = (1 + math.sqrt(2)) * extremes(np.abs(g))[1]
+        if not (bound <= wanted or m == basis.most):
+            continue
+        C = _coefficients(H[:, :-1], nodes) / gap
+        Y = contour.weights @ C.T * growth[:, None]
+        u = basis.combine(Y if backend.is_complex(x) else Y.real)[:, :n] * back
+        sizes = problem.sizes(u[..., None])[:, 0] / (growth * stretch * problem.largest_unit)
+        needed = small_entries.allowance(problem, u[..., None]) / 2 if problem.entrywise else aim
+        wanted = np.nanmin(sizes, initial=1) * (needed if 0 < needed < aim else aim)
+        if bound <= (wanted := max(wanted, problem.eps)):
+            break
+    rounding = problem.eps * (np.abs(contour.weights) @ np.linalg.norm(C, axis=0) + gap * stops)
+    logger.debug(
+        "%d solves; truncation %.0e, solving %.0e, rounding %.0e", m, bound, inexact, rounding[-1]
+    )
+    return u, growth * stretch * (bound + inexact + rounding)
+
+
+def _coefficients(H: Array, nodes: Array) -> Array:
+    """H̄·(I − H/x)⁻¹e₁ for each node x, by Hyman's recurrence from the last row up."""
+    m = H.shape[1]
+    C = np.ones((m, len(nodes)), complex)
+    for k in range(m - 1, 0, -1):
+        C[k - 1] = (nodes * C[k] - H[k, k:] @ C[k:]) / H[k, k - 1]
+    return H @ C / (C[0] - H[0] @ C / nodes)

@@ -1,0 +1,9 @@
+"""Operators: sparse matrices, LinearOperators and functions, as they come or prepared.
+
+The actions are imported only when one arrives. That is slow, and dense work need not pay for it.
+"""
+
+from .arguments import accept
+from .prepared import Prepared, by_entries, is_operator, prepare, unwrapped
+
+__all__ = ["Prepared", "accept", "by_entries", "is_operator", "prepare", "unwrapped"]
