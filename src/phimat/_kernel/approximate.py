@@ -17,7 +17,9 @@ from .recover import State
 class Approximant(NamedTuple):
     value: Array  # φₚ(X), or φ₀(X) − I if p = 0
     sums: Arrays = ()  # of a polynomial: the partial sums on the way to it
-    tail: Array = None  # of a polynomial with several blocks, if p > 0: all but the lowest
+    # Of a polynomial with several blocks, if p > 0:
+    tail: Array = None  # all the blocks but the lowest
+    leading: Array = None  # the terms of φ₀ − I that `_last_step` takes from the powers
 
 
 class Quotient(NamedTuple):
@@ -59,18 +61,19 @@ def horner(
 
     The powers fall from X^τ to X, and I comes last, so each block adds its small terms first.
     """
-    C = backend.constant(powers, blocks, candidate, p, backend.precision(powers), denominator)
+    count = candidate.degree // candidate.block
+    leads = p > 0 and count > 1 and not candidate.rational
+    table = _blocks_and_leading if leads else blocks
+    C = backend.constant(powers, table, candidate, p, backend.precision(powers), denominator)
     constants = C[(slice(None), -1, *[None] * (powers.ndim - 2))]
     B, top = backend.add_identity(backend.combine(C[:, :-1], powers), constants), powers[0, ...]
     sums = [B[0, ...]]
-    if C.shape[0] == 1:
-        return Approximant(sums[0])
-    for k in range(1, C.shape[0] - 1):
+    for k in range(1, count - leads):
         sums.append(backend.add_product(B[k, ...], sums[-1], top))
-    if p == 0 or candidate.rational:
-        return Approximant(backend.add_product(B[-1, ...], sums[-1], top), tuple(sums))
+    if not leads:
+        return Approximant(sums[-1], tuple(sums[:-1]))
     tail = backend.matmul(sums[-1], top)
-    return Approximant(B[-1, ...] + tail, tuple(sums), tail)
+    return Approximant(B[-2, ...] + tail, tuple(sums), tail, B[-1, ...])
 
 
 def _nested(backend: Engine, powers: Array) -> Array:
@@ -85,15 +88,12 @@ def _nested(backend: Engine, powers: Array) -> Array:
 
     # Where the powers vanish A has not been scaled, and rounded multiples of them may not cancel.
     vanishes = backend.one_norm(powers[0, ...]) == 0
-    return backend.when(
-        vanishes, lambda total: backend.merge(vanishes, _leading(backend, powers), total), total
-    )
 
+    def ended(total: Array) -> Array:
+        C = backend.constant(powers, _leading_terms, powers.shape[0], bits)
+        return backend.merge(vanishes, backend.combine(C[None, :], powers)[0, ...], total)
 
-def _leading(backend: Engine, powers: Array) -> Array:
-    """X + … + Xᵏ/k!, from Xᵏ, …, X."""
-    C = backend.constant(powers, _leading_terms, powers.shape[0], backend.precision(powers))
-    return backend.combine(C, powers)[0, ...]
+    return backend.when(vanishes, ended, total)
 
 
 def descend(backend: Engine, R: Approximant, powers: Array, p: int) -> State:
@@ -106,24 +106,24 @@ def descend(backend: Engine, R: Approximant, powers: Array, p: int) -> State:
             return backend.add_identity(unlift(backend, backend.matmul(above, X), j, p), term)
 
         Phi = backend.unfold(step, R.value, range(p, 0, -1))
-        E = _last_step(backend, Phi, R.tail, powers)
+        E = _last_step(backend, Phi, R, powers)
     excess = backend.diagonal(E) * 1.0  # a copy, since E is about to change
     return State(backend.add_identity(E, 1.0), excess, Phi)
 
 
-def _last_step(backend: Engine, Phi: Array, tail: Array, powers: Array) -> Array:
+def _last_step(backend: Engine, Phi: Array, R: Approximant, powers: Array) -> Array:
     """φ₀ − I, in one product.
 
     φ₁X would magnify the rounding errors of φ₁'s leading terms, and the squarings magnify
     φ₀'s again. So for a polynomial the leading terms come from the powers themselves:
     φ₀ − I = X + … + X^(q−1)/(q − 1)! + φ_q·X^q, or X + … + X^τ/τ! + tail·X if φ₁ is all there is.
     """
-    if tail is None:
+    if R.tail is None:
         return backend.matmul(Phi[..., 0, :, :], powers[-1, ...])
-    tau = powers.shape[0]
-    q = min(Phi.shape[-3], tau)
-    count, remainder = (q - 1, Phi[..., q - 1, :, :]) if q > 1 else (tau, tail)
-    return backend.add_product(_leading(backend, powers[-count:, ...]), remainder, powers[-q, ...])
+    q = min(Phi.shape[-3], powers.shape[0])
+    return backend.add_product(
+        R.leading, Phi[..., q - 1, :, :] if q > 1 else R.tail, powers[-q, ...]
+    )
 
 
 def unlift(backend: Engine, M: Array, j: int, p: int) -> Array:
@@ -136,8 +136,19 @@ def _constant_terms(p: int, bits: int) -> list[float]:
     return [rounded(Fraction(2 ** lift(j, bits), factorial(j)), bits) for j in range(p)]
 
 
-def _leading_terms(count: int, bits: int) -> list[list[float]]:
-    return [[rounded(c, bits) for c in reversed(taylor(count - 1, 1))]]
+def _leading_terms(count: int, bits: int) -> list[float]:
+    """1/count!, …, 1/1!"""
+    return [rounded(c, bits) for c in reversed(taylor(count - 1, 1))]
+
+
+def _blocks_and_leading(
+    candidate: Candidate, p: int, bits: int, denominator: bool
+) -> list[list[float]]:
+    """One more row costs far less than one more pass over the powers."""
+    tau = candidate.block
+    count = min(p, tau) - 1 or tau
+    leading = [*[0.0] * (tau - count), *_leading_terms(count, bits), 0.0]
+    return [*blocks(candidate, p, bits, denominator), leading]
 
 
 def _lift_ratios(p: int, bits: int) -> list[float]:

@@ -43,7 +43,7 @@ def choose(
 
     powers = backend.powers(A, tau)  # the polynomial needs them anyway
     alpha, delicate = reach(backend, powers, size, careful=largest == math.inf)
-    mu = -alpha if bordered else backend.diagonal_mean(backend.real(A))
+    mu = -alpha if bordered else backend.diagonal_mean(backend.real(powers[-1, ...]))
     excess = backend.larger(alpha / theta, (alpha - mu) / _CANCELLATION)
     scaling = xp.ceil(xp.log2(backend.at_least(excess, 1.0)))
 

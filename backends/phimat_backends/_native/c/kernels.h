@@ -78,9 +78,11 @@ INLINE void fold(Code code, bool whole, int count, ptrdiff_t apart, const Op *op
         total[0] = splat(totals[0]), x += BYTES - step, k++;
         UNROLLED (l, WIDTH - 1) total[0] = join(code, total[0], splat(totals[l + 1]));
     }
-    while (--k) {
-        x += step;
-        UNROLLED (i, count) total[i] = join(code, total[i], term(code, x + i * x_next, whole));
+    if (--k) {
+        do { /* under a plain `while`, GCC unrolls this loop in place of the inner one */
+            x += step;
+            UNROLLED (i, count) total[i] = join(code, total[i], term(code, x + i * x_next, whole));
+        } while (--k);
     }
     UNROLLED (i, count) put(z + i * apart * op->view[0].step[1], total[i], whole);
 }
@@ -95,7 +97,7 @@ INLINE void nest(Code code, int reads, Striding striding, const Op *op, char *co
             ptrdiff_t done = 1;
             if (code < SUM) {
                 map(code, reads, striding, op, at);
-            } else if (striding == SCATTERED || j < span) {
+            } else if (striding == SCATTERED || (striding == ROW && j < span)) {
                 fold(code, false, 1, 0, op, at[0], at[1]);
             } else if (j < ABREAST * span) {
                 fold(code, true, 1, 0, op, at[0], at[1]), done = span;

@@ -79,7 +79,8 @@ INLINE Product product_of(const Op *op, char *const *spaces, int parts) {
 enum { MOST_TERMS = 6 };
 
 INLINE void sweep(const Product *p, bool lanes, int parts, int depth, int vectors, Columns at) {
-    const ptrdiff_t y_next = lanes ? p->y_column : BYTES, z_next = lanes ? p->z_column : BYTES;
+    const ptrdiff_t y_next = lanes ? p->y_column : BYTES - at.overlap;
+    const ptrdiff_t z_next = lanes ? p->z_column : y_next;
     Vector b[2][MOST_TERMS][2];
     UNROLLED (part, parts) {
         const char *y = p->y + at.y + part * p->y_part;
@@ -111,11 +112,15 @@ INLINE void sweep(const Product *p, bool lanes, int parts, int depth, int vector
 
 INLINE void shallow(const Product *p, bool lanes, int parts, int depth) {
     const ptrdiff_t y_next = lanes ? p->y_column : BYTES, z_next = lanes ? p->z_column : BYTES;
-    ptrdiff_t left = lanes ? p->columns : p->columns / WIDTH;
+    ptrdiff_t left = lanes ? p->columns : (p->columns + WIDTH - 1) / WIDTH;
+    const ptrdiff_t overlap = lanes ? 0 : (left * WIDTH - p->columns) * (ptrdiff_t)sizeof(real);
     Columns at = {0, 0, 0};
-    for (; left > 1; left -= 2, at.y += 2 * y_next, at.z += 2 * z_next)
+    /* An odd vector goes first, so that the two that may overlap go together. */
+    if (left % 2) sweep(p, lanes, parts, depth, 1, at), at = (Columns){y_next, z_next, 0};
+    for (left /= 2; left--; at.y += 2 * y_next, at.z += 2 * z_next) {
+        at.overlap = left ? 0 : overlap;
         sweep(p, lanes, parts, depth, 2, at);
-    if (left) sweep(p, lanes, parts, depth, 1, at);
+    }
 }
 
 /* A `depth` of 0 stands for any, in tiles. */
@@ -161,7 +166,7 @@ CASES(DEFINE_CASE)
 static Kernel *const cases[2][MOST_TERMS + 1][2] = {CASES(LIST_CASE)};
 
 INLINE void multiply(const Op *op, char *const *spaces, Striding striding) {
-    const bool fits = op->n[1] <= MOST_TERMS && (striding == LANES || op->n[2] % WIDTH == 0);
+    const bool fits = op->n[1] <= MOST_TERMS && (striding == LANES || op->n[2] >= WIDTH);
     Kernel *kernel = fits ? cases[op->index][op->n[1]][striding] : NULL;
     (kernel ? kernel : cases[op->index][0][striding])(op, spaces);
 }
