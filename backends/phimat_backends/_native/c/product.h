@@ -8,6 +8,13 @@
    tile in advance, and spill them, which takes as long as a small tile does. */
 #define OPAQUE(pointer) __asm__ volatile("" : "+r"(pointer))
 
+/* Settles a sum here. Clang would fetch the next factor first, and run out of registers. */
+#if defined(__clang__) && BYTES == 32
+#define SETTLED(sum) __asm__ volatile("" : "+x"(sum))
+#else
+#define SETTLED(sum) (void)0
+#endif
+
 /* Twelve sums, three vectors of y and one of x fill sixteen registers. */
 enum { TILE_ROWS = 4, TILE_VECTORS = 3 };
 enum { LONGEST_PACKED = 128 };

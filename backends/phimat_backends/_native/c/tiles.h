@@ -28,6 +28,7 @@ INLINE void NAMED(tile)(const Product *p, bool lanes, int parts, int rows, int v
                 if (lanes) a = *(const T *)factor;
                 UNROLLED (v, vectors)
                     sum[r][v] = r % parts < part ? sum[r][v] - a * b[v] : sum[r][v] + a * b[v];
+                UNROLLED (v, vectors) SETTLED(sum[r][v]);
             }
             x += x_column, y += y_row;
         } while (--k);
