@@ -1,6 +1,6 @@
 """The Taylor polynomial of eˣ − 1 in fewer products than Paterson–Stockmeyer takes.
 
-The form is that of Sastre, Linear Algebra Appl. 539 (2018). Row i of a table gives Bᵢ, as a
+The forms follow Sastre, Linear Algebra Appl. 539 (2018). Row i of a table gives Bᵢ, as a
 combination of X, …, X^τ and lastly of F = B₀·X^τ. Then
 
     B₁B₂ + B₃              has degree 4τ, in τ + 1 products;

@@ -37,8 +37,3 @@ def to_unit_size(backend: Engine, x: Array, axis: int | tuple[int, ...]) -> tupl
     k = xp.ceil(xp.log2(xp.max(xp.abs(x), axis=axis, keepdims=True)))
     k = backend.at_most(backend.at_least(k, -limit), limit)
     return x * backend.exp2(-k), backend.exp2(k)
-
-
-def at_most(backend: Engine, x: Array, ceiling: float) -> Array:
-    """The smaller of x and a number. NaN stays NaN."""
-    return backend.at_most(x, ceiling)

@@ -44,8 +44,9 @@ typedef enum { CODES(ENUMERATE) CODE_COUNT } Code;
 
 #define INLINE static inline __attribute__((always_inline))
 #define PRAGMA(text) _Pragma(#text)
-#ifdef __clang__ /* which needs no telling */
-#define UNROLLED(i, count) for (int i = 0; i < (count); i++)
+#ifdef __clang__
+#pragma clang diagnostic ignored "-Wpass-failed" /* a loop left rolled is no fault */
+#define UNROLLED(i, count) PRAGMA(clang loop unroll(full)) for (int i = 0; i < (count); i++)
 #else
 #define UNROLLED(i, count) PRAGMA(GCC unroll 16) for (int i = 0; i < (count); i++)
 #endif
