@@ -1,4 +1,4 @@
-"""A dense action or discretisation is one operation, and a vmap does a shared matrix's work once."""
+"""A dense action or `discretize` is one operation, and vmap does a shared matrix's work once."""
 
 import dask.array as da
 import jax
@@ -103,6 +103,14 @@ def test_sharded_vectors_stay_sharded(f):
         X = jax.device_put(V, NamedSharding(mesh, P("batch")))
         for g in f, jax.grad(lambda V: (f(V) ** 2).sum()):
             assert jax.eval_shape(g, X).sharding.spec[0] == "batch"
+
+
+@calls
+def test_jax_transposes_a_call_that_is_linear(name):
+    """As its iterative solvers do with an operator."""
+    f, exact = ON_A_VECTOR[name]
+    (found,) = jax.linear_transpose(lambda v: f(A, v), V[0])(V[1])
+    np.testing.assert_allclose(V @ found, exact() @ V[1], rtol=1e-12)
 
 
 def test_results_are_arrays_of_their_own():

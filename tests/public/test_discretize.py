@@ -39,6 +39,12 @@ def test_first_order_hold_of_a_stiff_system(rng):
     assert error(B0, np.linalg.solve(A, np.linalg.solve(A, B))) < 1e-14
 
 
+def test_first_order_hold_keeps_the_digits_of_a_fast_damped_oscillation():
+    """φ₂ is far better conditioned here than φ₁, so B1 must not be made from Bd."""
+    A = np.array([[-3.0, 7001], [-7001, -3]])
+    assert error(discretize(A, np.eye(2), 1.0, hold="first")[2], phis(A, 2)[2]) < 2e-15
+
+
 @pytest.mark.parametrize(
     ("a", "b", "d"), [((), (), (5,)), ((2, 1), (3,), ()), ((3,), (2, 1, 1), (4, 1)), ((0,), (), ())]
 )

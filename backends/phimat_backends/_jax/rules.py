@@ -107,16 +107,18 @@ def _expanded(operation: Composite, *operands: Array, unshared: bool = False) ->
         return operation.expand(_backend, *operands, unshared=unshared)
 
 
+def _varied(operation: Composite, operands: Arrays, varied: dict[int, Array]) -> Array:
+    """The expansion, as a function of some of the operands."""
+    # A vmap may still follow. But gradients in the matrix take a pass for each vector in any case.
+    arguments = (varied.get(i, x) for i, x in enumerate(operands))
+    return _expanded(operation, *arguments, unshared=0 in varied)
+
+
 def _jvp(operands: Arrays, directions: Arrays, *, operation: Operation) -> tuple[Array, Array]:
     moving = {i: x for i, x in enumerate(directions) if not isinstance(x, ad.Zero)}
     if isinstance(operation, Composite):
-
-        def function(varied: dict[int, Array]) -> Array:
-            arguments = (varied.get(i, x) for i, x in enumerate(operands))
-            # A vmap may still follow. But gradients in the matrix take a pass each in any case.
-            return _expanded(operation, *arguments, unshared=0 in moving)
-
-        return jax.jvp(function, ({i: operands[i] for i in moving},), (moving,))
+        start = {i: operands[i] for i in moving}
+        return jax.jvp(partial(_varied, operation, operands), (start,), (moving,))
     result = apply(operation, *operands)
     known = (*operands, result) if operation.saves_result else tuple(operands)
     with settings():
@@ -125,11 +127,16 @@ def _jvp(operands: Arrays, directions: Arrays, *, operation: Operation) -> tuple
 
 
 def _transpose(weight: Array, *operands: Array, operation: Operation) -> list[Array]:
+    linear = {i: x for i, x in enumerate(operands) if ad.is_undefined_primal(x)}
+    if isinstance(operation, Composite) and not isinstance(weight, ad.Zero):
+        zeros = {i: ad.instantiate_zeros(ad.Zero(x.aval)) for i, x in linear.items()}
+        (found,) = jax.vjp(partial(_varied, operation, operands), zeros)[1](weight)
+        return [found.get(i) for i in range(len(operands))]
     return [
         operation.cotangent(apply, i, operands, weight)
-        if ad.is_undefined_primal(x) and not isinstance(weight, ad.Zero)
+        if i in linear and not isinstance(weight, ad.Zero)
         else None
-        for i, x in enumerate(operands)
+        for i in range(len(operands))
     ]
 
 

@@ -45,7 +45,7 @@ def has_derivative(x: Array) -> bool:
 
 def may_vary(x: Array) -> bool:
     """Whether a derivative in x may be taken, now or through a recording of this call."""
-    return is_recorded() or _is_wrapper(x) or has_derivative(x)
+    return is_recorded() or type(x) not in _ORDINARY or _is_wrapper(x) or has_derivative(x)
 
 
 def _is_wrapper(x: Array) -> bool:

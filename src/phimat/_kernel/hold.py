@@ -40,10 +40,8 @@ class Hold(Composite):
         stack = time.phis(backend, time.scale(A), tuple(range(self.order + 2)), "auto")
         F = backend.members(stack)
         inputs = _inputs(backend, partial(multiply, backend), F, B, time)
-        Ad, shape = F[0], (*inputs[0].shape[:-1], A.shape[-1])
-        if tuple(Ad.shape) != shape:
-            Ad = xp.broadcast_to(Ad, shape) * 1.0  # a copy, which the caller may change
-        return [Ad, *inputs]
+        Ad = xp.broadcast_to(F[0], (*inputs[0].shape[:-1], A.shape[-1]))
+        return [Ad * 1.0, *inputs]  # a copy, which the caller may change
 
 
 def _inputs(
@@ -62,4 +60,8 @@ def _inputs(
     P0, P1, Rd, R1 = (xp.abs(backend.detach(M)) for M in (F[0], F[1], Bd, B1))
     settled = _CLEARLY * (backend.matmul(P1, Rd) + backend.matmul(P0, R1)) < Rd + R1
     B0 = xp.where(settled, times(F[1], driven) - times(F[0], B1), Bd - B1)
-    return [B0, xp.where(settled, Bd - B0, B1)]  # for the sake of B1's slope, which is B0/dt
+    if dt.pace is None:
+        return [B0, B1]
+    # Likewise B1's slope, which is B0/dt. Its value is better as it stands.
+    other = Bd - B0
+    return [B0, xp.where(settled, backend.detach(B1) + (other - backend.detach(other)), B1)]

@@ -23,6 +23,8 @@ from phimat_backends import Apply, Array, Arrays, Engine, Operation, Shape
 
 from .exp_over_power import PLAIN_UP_TO, exp_over_power, normalised
 
+_UNITS_ABOVE = 7  # the radius up to which the plain coefficients are in single precision's range
+
 
 @dataclass(frozen=True)
 class Entrywise(Operation):
@@ -144,7 +146,7 @@ def _expansions(k: int, r: int, bits: int) -> tuple[int, _Series, _Series, _Seri
 
     def series(first: Fraction, ratios: Iterable[Fraction], reach: float) -> _Series:
         """As far as the terms matter for |x| ≤ reach. `ratios` are those of the coefficients."""
-        unit = Fraction(2) ** math.floor(math.log2(reach)) if k > PLAIN_UP_TO else 1
+        unit = Fraction(2) ** math.floor(math.log2(reach)) if radius > _UNITS_ABOVE else 1
         coefficients, term = [Fraction(1)], 1.0
         for ratio in ratios:
             if (term := term * abs(ratio) * reach) <= negligible:
