@@ -35,6 +35,8 @@ class ExpRB54(OdeSolver):
     np.float64(1.706)
     """
 
+    y: Any
+
     def __init__(
         self,
         fun: Callable[..., Any],
@@ -100,7 +102,9 @@ class ExpRB54(OdeSolver):
         with np.errstate(all="ignore"):
             inside = along(stepper.method, self._piece, clock.time + length * _QUARTERS)
             y = np.concatenate([[step.start.y], inside, [trial.end.y]])
-            allowed = abs(y - y[2]).max(axis=0) / 10 + 10 * stepper.control.scale(abs(y).max(axis=0))
+            allowed = abs(y - y[2]).max(axis=0) / 10 + 10 * stepper.control.scale(
+                abs(y).max(axis=0)
+            )
             wiggle = np.max(abs(np.diff(y, 4, axis=0)) / allowed)
             return (
                 length * np.clip(wiggle**-0.25, 0.5, 4)

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
+import numpy as np
+
 from phimat._kernel.operations import Phi
 from phimat._kernel.scalar import Entrywise
 from phimat_backends import Array, Backend
@@ -19,6 +21,7 @@ Terms: TypeAlias = list[Array | None]  # the wⱼ
 Flow: TypeAlias = Callable[[Stage, list[Array]], Array]  # (stage, vectors)
 Tolerances: TypeAlias = Callable[[], tuple[float | None, float | None]]  # of a stage, of the error
 
+_TINY = 16  # up to this order, one call for all nodes is quickest
 _ENTRIES = 1 << 18  # of each φⱼ that is formed at once for output
 
 
@@ -38,11 +41,15 @@ class Diagonal:
     def multiply(self, v: Array, weight: Array) -> Array:
         return v * weight
 
+    def at_nodes(self, tableau: Tableau, h: Array) -> Array:
+        """The φⱼ(node·hL), by j and then by node."""
+        nodes = self.backend.constant(h, list, tableau.nodes)
+        return self.phis(nodes[(..., *[None] * self.operator.ndim)] * h, tableau.indices)
+
     def table(self, tableau: Tableau, h: Array) -> Array:
         """What multiplies each vector of each stage."""
         backend = self.backend
-        nodes = backend.constant(h, list, tableau.nodes)[(..., *[None] * self.operator.ndim)]
-        phis = self.phis(nodes * h, tableau.indices)
+        phis = self.at_nodes(tableau, h)
         if tableau.indices[0] == 0:  # or else the method has no use for an h other than 1
             phis = backend.xp.concat([phis[:1, ...], h * phis[1:, ...]])
         phis = backend.reshape(phis, (-1, *phis.shape[2:]))
@@ -99,6 +106,22 @@ class Dense(Diagonal):
     def phis(self, h: Array, indices: tuple[int, ...]) -> Array:
         return self.backend.apply(Phi(indices), (h * self.operator)[None, ...])
 
+    def at_nodes(self, tableau: Tableau, h: Array) -> Array:
+        if not tableau.unit or self.operator.shape[-1] <= _TINY:
+            return super().at_nodes(tableau, h)
+        # A sum of two lengths takes no more products than one of the many doublings in φ itself.
+        backend, unit = self.backend, tableau.unit
+        found = {1: self.phis(unit * h, tableau.indices)}
+        for c in (round(node / unit) for node in tableau.nodes):
+            a = next(a for a in found if c - a in found)
+            own, crossed = backend.unstack(
+                backend.constant(found[1], _addition, a / c, len(tableau.indices))
+            )
+            found[c] = backend.combine(own, found[a]) + backend.combine(
+                crossed, found[a][0, ...] @ found[c - a]
+            )
+        return backend.xp.stack(list(found.values())[1:], axis=1)
+
     def multiply(self, v: Array, weight: Array) -> Array:
         return v @ weight
 
@@ -110,6 +133,17 @@ class Dense(Diagonal):
 
     def at_once(self, theta: Array) -> int:
         return (self.for_output or super()).at_once(theta)
+
+
+def _addition(a: float, count: int) -> Array:
+    """Each φⱼ(Z) as a sum of the φᵢ(aZ) and of the φ₀(aZ)·φᵢ(bZ), where a + b = 1."""
+    matrices, b = np.zeros((2, count, count)), 1 - a
+    for j in range(count):
+        matrices[0, j, 1 : j + 1] = [
+            a**i * b ** (j - i) / math.factorial(j - i) for i in range(1, j + 1)
+        ]
+        matrices[1, j, j] = b**j
+    return matrices
 
 
 @dataclass(frozen=True)

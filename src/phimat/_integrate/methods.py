@@ -126,7 +126,14 @@ class RungeKutta:
         new = self.part.of(systems).table(self.tableau, xp.take(h, systems, axis=0))
         own = xp.arange(h.shape[0], device=backend.device(h))
         places = xp.where(changed, h.shape[0] + xp.searchsorted(systems, own), own)
-        return Table(h, xp.take(xp.concat([old.weights, backend.cast(new, old.weights.dtype)], axis=1), places, axis=1))
+        return Table(
+            h,
+            xp.take(
+                xp.concat([old.weights, backend.cast(new, old.weights.dtype)], axis=1),
+                places,
+                axis=1,
+            ),
+        )
 
     def linear(self, start: Point, h: Array) -> Linear:
         return self.part

@@ -38,6 +38,7 @@ class Tableau:
     stages: tuple[Stage, ...]
     error: Stage
     solution: Stage
+    unit: float | None = None  # from which sums of two lead to each node in turn
 
     @cached_property
     def nodes(self) -> tuple[float, ...]:
@@ -106,8 +107,8 @@ def _runge_kutta() -> Tableau:
     """Stiff order 4(3). The vectors are u, N at the start, and its change at each node.
 
     Whatever L is, each degree of the polynomial gains an order, given samples of the order before;
-    the last is Simpson's rule. For L = 0 this is Merson's method, with its small error terms, and
-    one stage more. Unlike in other methods of this stiff order, each stage is a single action.
+    the last is Simpson's rule. For L = 0 it is Merson's method, with its small error terms, and one
+    stage more. Unlike in other methods of this stiff order, each stage is a single action.
     """
     nodes = {i: Fraction(1, parts) for i, parts in enumerate([6, 4, 3, 2, 1], 2)}
     euler = np.zeros((4, 7), object)
@@ -117,7 +118,7 @@ def _runge_kutta() -> Tableau:
         for i, samples in [(2, []), (3, [2]), (4, [3]), (5, [3, 4]), (6, [4, 5]), (6, [5, 6])]
     )
     error = Stage(1.0, solution.matrix - stages[-1].matrix)
-    return Tableau(tuple(stages), error, solution)
+    return Tableau(tuple(stages), error, solution, unit=1 / 12)
 
 
 ROSENBROCK, RUNGE_KUTTA = _rosenbrock(), _runge_kutta()

@@ -3,19 +3,20 @@
 import math
 import numbers
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypedDict, Unpack, overload
 
 import numpy as np
 
+from phimat._integrate.derivatives import Rates
 from phimat._integrate.loop import State, solve
 from phimat._integrate.output import Deferred, Immediate
-from phimat_backends import NUMPY, Array, Backend, Shape, find
+from phimat._types import Field, Foreign, NumPyArray, T
+from phimat_backends import NUMPY, Backend, Shape, find
 
 from .pose import pose
 
 
-class Solution(NamedTuple):
+class Solution(NamedTuple, Generic[Field]):
     """What `integrate` returns.
 
     Attributes
@@ -36,14 +37,31 @@ class Solution(NamedTuple):
     (array([1.    , 0.3679]), True, 4)
     """
 
-    t: Array
-    y: Array
-    success: Array
-    steps: Array
+    t: Field
+    y: Field
+    success: Field
+    steps: Field
 
 
+class _Options(TypedDict, total=False):
+    linear: Any
+    diagonal: Any
+    jac: Any
+    rtol: float
+    atol: Any
+    step: float | None
+    batch_axes: int
+    max_steps: int
+
+
+@overload
+def integrate(f: Rates, y0: Foreign[T], times: Any, **options: Unpack[_Options]) -> Solution[T]: ...
+@overload
 def integrate(
-    f: Callable[[Any, Any], Any],
+    f: Rates, y0: Any, times: Any, **options: Unpack[_Options]
+) -> Solution[NumPyArray]: ...
+def integrate(
+    f: Rates,
     y0: Any,
     times: Any,
     *,

@@ -1,5 +1,6 @@
 """The user's f, Jacobian and linear part, checked and put in the form that the methods take."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -25,7 +26,7 @@ def is_formed(A: Any) -> bool:
 
 
 def acting(backend: Backend, A: Any) -> Acting:
-    return Acting(backend, partial(phi_multiply, A), A)
+    return Acting(backend, partial(phi_multiply, _prepare.prepare(A)), A)
 
 
 def fits(name: str, shape: Shape, within: Shape, y: Array) -> None:
@@ -94,10 +95,17 @@ class Equation:
     def jacobian(self, jac: Any, small: Array, rtol: float) -> Jacobian:
         layout, backend = self.layout, self.layout.backend
 
-        def found(t: Array, u: Array, F: Array, h: Array) -> Dense:
-            return Dense(
-                backend, h * derivatives.jacobian(backend, self.rates, t, u, F, small, rtol)
-            )
+        def dense(transposed: Array) -> Dense | Acting:
+            if transposed.shape[-1] > _SMALL and not (
+                layout.batch or backend.is_tracked(transposed)
+            ):
+                with suppress(ValueError):  # for a NaN, which should only fail the step
+                    J = transposed.mT
+                    return Acting(backend, partial(phi_multiply, _prepare.by_entries(J)), J)
+            return Dense(backend, transposed)
+
+        def found(t: Array, u: Array, F: Array, h: Array) -> Dense | Acting:
+            return dense(h * derivatives.jacobian(backend, self.rates, t, u, F, small, rtol))
 
         def given(t: Array, u: Array, F: Array, h: Array) -> Dense | Acting:
             n, batch = u.shape[-1], layout.batch
@@ -113,6 +121,6 @@ class Equation:
             J = returned("jac", backend, J, u)
             if tuple(J.shape) not in ((n, n), (*batch, n, n), (*batch, *layout.system * 2)):
                 raise ValueError(f"jac gave shape {tuple(J.shape)}, but must give {(*batch, n, n)}")
-            return Dense(backend, h * backend.reshape(J, (-1, n, n) if batch else (n, n)).mT)
+            return dense(h * backend.reshape(J, (-1, n, n) if batch else (n, n)).mT)
 
         return found if jac is None else given

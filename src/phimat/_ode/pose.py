@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phimat import _accept
+from phimat import _accept, _prepare
 from phimat._integrate.control import Control
 from phimat._integrate.layout import Layout
 from phimat._integrate.loop import State, Stepper
@@ -35,6 +35,7 @@ def pose(
     step: float | None,
     batch_axes: int,
 ) -> Problem:
+    linear = _prepare.unwrapped(linear)
     formed = {} if diagonal is None else {"diagonal": diagonal}
     if linear is not None and is_formed(linear):
         formed = {"linear": linear}
@@ -130,7 +131,7 @@ def _tolerances(layout: Layout, rtol: Any, atol: Any, y: Array) -> Array:
     size = backend.detach(_beside(backend, "atol", atol, y))
     fits("atol", size.shape, y.shape, y)
     if find(atol) in (None, NUMPY):
-        is_valid = np.all(np.asarray(atol) >= 0)
+        is_valid = bool(np.all(np.asarray(atol) >= 0))
     else:
         is_valid = backend.is_tracked(size) or xp.all(size >= 0)
     if not is_valid:

@@ -1,0 +1,1 @@
+"""Stiff equations: `integrate` against SciPy, diffrax and rkstiff."""
