@@ -3,6 +3,7 @@
 Each target's Python comes from conda-forge, and is kept in build/wheels/ for the next run.
 """
 
+import io
 import os
 import shutil
 import subprocess
@@ -11,6 +12,8 @@ import tomllib
 import zipfile
 from pathlib import Path
 from typing import NamedTuple
+
+from elftools.elf.elffile import ELFFile
 
 ROOT = Path(__file__).resolve().parents[1]
 WORK, DIST = ROOT / "build" / "wheels", ROOT / "dist"
@@ -110,13 +113,17 @@ def audit(wheel: Path, target: Target) -> None:
     assert wheel.stem.endswith(f"-{target.abi}-{target.tag}"), wheel
     with zipfile.ZipFile(wheel) as archive:
         names = archive.namelist()
-    assert sum(name.endswith((".so", ".pyd")) for name in names) == 1, "the machine was not built"
+        machines = [archive.read(name) for name in names if name.endswith((".so", ".pyd"))]
+    assert len(machines) == 1, "the machine was not built"
     assert all(
         ".dist-info/" in x or x.endswith((".py", ".pyi", ".typed", ".so", ".pyd")) for x in names
     )
     if "abi3" in target.abi:
         run("abi3audit", "--strict", "--summary", wheel)
-    if "linux" in target.tag:
+    if "musllinux" in target.tag:  # auditwheel needs a musl system
+        dynamic = ELFFile(io.BytesIO(machines[0])).get_section_by_name(".dynamic")
+        assert [tag.needed for tag in dynamic.iter_tags("DT_NEEDED")] == ["libc.so"]
+    if "manylinux" in target.tag:
         shown = subprocess.check_output(["auditwheel", "show", wheel], text=True)
         assert f'platform tag: "{target.tag}"' in " ".join(shown.split()), shown
 

@@ -22,10 +22,11 @@ is_slow = _any_of(
     r"test_process\.py::test_(thread_limits|fork_after|jax_follows)",
     # Compilers at length
     r"test_jax\.py::.*shard",
+    r"test_batch_export\.py::.*(dynamic|symbolic)_batch\[(?!phi\b(?!_))",
     r"inductor|test_other_functions_compile",
     # The largest problems
     r"test_a_hundred_thousand_unknowns|test_large_diffusion",
-    r"test_estimated_norms\[(?!numpy)",
+    r"test_estimated_norms\[(?!numpy)|test_whole_plane\[jax-complex",
     # A thousand doublings, or a plane of values, once more in a library that only checks the calls
     r"test_(entries_of_any_size|extreme_input|large_corner|whole_plane)\[(strict|standin)",
 )
@@ -34,7 +35,7 @@ is_slow = _any_of(
 is_never_on_tape = _any_of(
     r"^tests/(project|tables|backends/native)/",
     r"[\[-](strict|standin)[\]-]",
-    r"test_(cupy|mps|norm_estimate|private_names|benchmarks)\.py",
+    r"test_(cupy|mps|norm_estimate|private_names|benchmarks|batch_export|types)\.py",
     r"test_jax\.py::.*(shard|lower)",
     r"test_estimated_norms|on_the_tape",
 )
