@@ -46,8 +46,11 @@ class DaskBackend(Backend):
         # A chunk must hold whole matrices. Where they come split, joining them would swell the
         # chunks, so the batch axes are divided to match.
         first = operands[0]
-        batch = first.chunks[1:-2]
-        if (joined := first.numblocks[-2] * first.numblocks[-1]) > 1:
+        # What has been broadcast along an axis is in one chunk there, so the finest division wins.
+        batch = tuple(
+            max(x, key=len) for x in zip(*[x.chunks[1:-2] for x in operands], strict=True)
+        )
+        if (joined := max(x.numblocks[-2] * x.numblocks[-1] for x in operands)) > 1:
             batch = _divided(batch, joined)
         operands = tuple(x.rechunk((-1, *batch, -1, -1)) for x in operands)
         stack, *_, rows, columns = operation.shape(*[x.shape for x in operands])

@@ -46,6 +46,12 @@ def test_joining_matrix_axes_does_not_swell_the_chunks():
     assert np.prod(expm(X).chunksize) <= np.prod(X.chunksize)
 
 
+def test_a_shared_matrix_keeps_the_chunks_of_the_times():
+    Bd = discretize(np.eye(2), np.ones(2), da.ones(6, chunks=2))[1]
+    assert Bd.chunks[0] == (2, 2, 2)
+    np.testing.assert_allclose(Bd.compute(), np.e - 1)
+
+
 def test_batch_of_unknown_length(A):
     X = da.from_array(A[:, 0], chunks=(2, 4, 4))
     kept = A[A[:, 0, 0, 0] > 0, 0]

@@ -16,6 +16,14 @@ from phimat_backends._native import settings
 GRID = sparse.diags_array([1.0, -2.0, 1.5], offsets=[-1, 0, 1], shape=(4, 4), format="csr")
 
 
+def with_mass(A, M, v):
+    return phimat.phi_multiply(phimat.prepare(A, mass=M), v)
+
+
+def integrated(y0, times, atol, **given):
+    return phimat.integrate(lambda t, y: -y, y0, times, rtol=1e-3, atol=atol, **given).y
+
+
 def calls(dtype):
     """Each public function, with its arguments."""
     rng = np.random.default_rng(0)
@@ -40,6 +48,10 @@ def calls(dtype):
         "function": (lambda v, t: phimat.phi_multiply(lambda x: A @ x, v, t), v, t),
         "expm_multiply": (phimat.expm_multiply, A, B, t, np.array(2 * t), np.array(3, np.int32)),
         "discretize": (phimat.discretize, A, B, times),
+        "prepare": (with_mass, A, np.eye(4, dtype=dtype) + E / 9, v),
+        "linear": (lambda *x: integrated(*x[:3], linear=x[3]), v, times, abs(v) / 1e3, A),
+        "diagonal": (lambda *x: integrated(*x[:3], diagonal=x[3]), v, times, 1e-3, v),
+        "jac": (lambda J: integrated(v, times, 1e-3, jac=lambda t, y: J), -np.eye(4, dtype=dtype)),
         "gramian": (phimat.gramian, A, E @ E.conj().T, t),
     }
 
@@ -118,7 +130,7 @@ def test_missing_entries_are_not_taken_for_numbers(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128, np.float32, np.int32])
-@pytest.mark.parametrize("loader", [name for name in SPARSE if "big-endian" not in name])
+@pytest.mark.parametrize("loader", SPARSE)
 def test_sparse(loader, dtype, tmp_path):
     small = (2 * GRID - sparse.eye_array(4)).astype(dtype)
     large = sparse.csr_array(sparse.kronsum(*[sparse.kronsum(small, small)] * 2), dtype=dtype)
@@ -126,5 +138,11 @@ def test_sparse(loader, dtype, tmp_path):
         loaded, v = SPARSE[loader](A, tmp_path), np.ones(A.shape[0], dtype)
         assert_same(phimat.phi_multiply(loaded, [v, v]), phimat.phi_multiply(A, [v, v]))
     loaded = SPARSE[loader](small, tmp_path)
-    for function in phimat.gramian, lambda A, B: phimat.discretize(A, B, 0.1):
+    y0 = np.ones(4, dtype)
+    for function in (
+        phimat.gramian,
+        lambda A, B: phimat.discretize(A, B, 0.1),
+        lambda A, M: with_mass(A, M, y0),
+        lambda L, _: integrated(y0, [0, 0.1], 1e-3, linear=L),
+    ):
         assert_same(function(loaded, loaded), function(small, small))

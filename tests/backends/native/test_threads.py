@@ -122,6 +122,7 @@ def test_the_gil_stays_off():
 def test_threads_that_fill_the_caches_at_once(rng):
     A, large = rng.standard_normal((40, 5, 5)), rng.standard_normal((130, 130)) / 5
     S, v = sparse.diags_array([1e3, -2e3, 1e3], offsets=[-1, 0, 1], shape=(300, 300)), np.ones(300)
+    shared = phimat.prepare(S)
     calls = [
         lambda: phimat.phi(A[0], range(3)),
         lambda: phimat.phi(np.triu(A[1]), range(3)),  # adds a tape to the same program
@@ -134,6 +135,8 @@ def test_threads_that_fill_the_caches_at_once(rng):
         lambda: phimat.gramian(A[0], A[1]),
         lambda: phimat.phi_multiply(A[0], A[1, :2]),
         lambda: phimat.phi_multiply(S, [v, v]),
+        lambda: phimat.phi_multiply(shared, [v, v], 0.5),
+        lambda: phimat.integrate(lambda t, y: -(y**3), v[:3], [0, 1], rtol=1e-3).y,
     ]
     count, interval = 4, sys.getswitchinterval()
     barrier = threading.Barrier(count, programs.forget, timeout=300)
