@@ -84,6 +84,7 @@ def expm_multiply(
            [1.5, 1. ],
            [2. , 1. ]])
     """
+    A = A if type(A) is np.ndarray else _prepare.unwrapped(A)
     once = start is None and stop is None and num is None and endpoint is None
     if small := once and _accept.small_call(1.0, A, B):
         M, V, one = small

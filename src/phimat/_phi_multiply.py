@@ -119,10 +119,10 @@ def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
 
 def _order(A: Any) -> int | None:
     """n, unless A is a plain function."""
-    if find(A) is None and not hasattr(A, "shape"):
-        is_nested = isinstance(A, Sized) and not callable(A) and len(A) > 0
-        return len(A[0]) if is_nested and isinstance(A[0], Sized) else None
-    return A.shape[-1] if len(A.shape) else None
+    if isinstance(shape := getattr(A, "shape", None), tuple):
+        return shape[-1] if shape else None
+    is_nested = find(A) is None and isinstance(A, Sized) and not callable(A) and len(A) > 0
+    return len(A[0]) if is_nested and isinstance(A[0], Sized) else None
 
 
 def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
@@ -130,10 +130,7 @@ def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
     if type(w) is np.ndarray and w.ndim == 1:
         return {0: w}, False
     if isinstance(w, (list, tuple)):
-        is_flat = (
-            w and not hasattr(w[0], "__len__") and all(isinstance(x, numbers.Number) for x in w)
-        )
-        entries = [w] if is_flat else w
+        entries = [w] if w and not hasattr(w[0], "__len__") and all(map(_is_number, w)) else w
     elif _has_axes(w):
         is_sparse = type(w) is not np.ndarray and _prepare.is_operator(w)
         w = w if type(w) is np.ndarray else _accept.dense("w", w)
@@ -148,10 +145,14 @@ def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
             f"{_accept.MAX_INDEX}, or for the columns of a matrix call expm_multiply(t * A, w)"
         )
     given = {j: v for j, v in enumerate(entries) if v is not None}
-    for v in given.values():
+    for v in given.values():  # `all` would add a tenth to the smallest call
         if not _is_column(v, n):
             return given, False
     return {j: _accept.dense(f"w[{j}]", v)[:, 0] for j, v in given.items()}, bool(given)
+
+
+def _is_number(x: Any) -> bool:
+    return isinstance(x, numbers.Number)
 
 
 def _has_axes(w: Any) -> bool:
@@ -163,9 +164,9 @@ def _has_axes(w: Any) -> bool:
 def _is_column(v: Any, n: int | None) -> bool:
     """Whether v is (n, 1), and cannot be meant as several vectors of length 1."""
     shape: Any = getattr(v, "shape", ())
-    return (
-        len(shape) == 2 and shape[1] == 1 and (shape[0] > _FEW if n is None else shape[0] == n > 1)
-    )
+    if len(shape) != 2 or shape[1] != 1:
+        return False
+    return shape[0] > _FEW if n is None else shape[0] == n > 1
 
 
 def _warn_of_rows(shape: Shape) -> None:
