@@ -2,7 +2,7 @@
 
 from typing import Any, overload
 
-from phimat_backends import NUMPY, Array
+from phimat_backends import Array
 
 from . import _accept
 from ._kernel.scalar import Entrywise
@@ -45,9 +45,6 @@ def phi_elementwise(z: Any, k: Index) -> Array:
     """
     indices, lone = _accept.indices(k)
     backend, z, dtype = _accept.array("z", z)
-    if lone and backend is NUMPY and z.dtype is dtype:  # a short array is mostly overhead
-        operation = _USUAL.get(indices) or Entrywise(indices)
-        return NUMPY.apply(operation, z[None, ..., None, None])[0, ..., 0, 0]
     if not indices:
         return backend.xp.zeros((0, *z.shape), dtype=dtype, device=backend.device(z))
     result = backend.apply_to_entries(_USUAL.get(indices) or Entrywise(indices), z)

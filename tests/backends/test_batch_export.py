@@ -34,7 +34,11 @@ COLUMNS = {
 EVERY = BATCHED | COLUMNS
 
 
-@pytest.mark.parametrize("name", [name for name in EVERY if name not in ("high index", "pade")])
+def mostly_slow(*quick):
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in EVERY]
+
+
+@pytest.mark.parametrize("name", mostly_slow("phi", "phi_elementwise"))
 def test_jax_with_a_symbolic_batch(name):
     f, A = EVERY[name], jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3, 3"), float)
     program = jax.export.export(jax.jit(f))(A)
@@ -53,8 +57,8 @@ class Model(torch.nn.Module):
         return self.function(A)
 
 
-@pytest.mark.parametrize("strict", [False, True])
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("strict", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", mostly_slow("phi_multiply", "many vectors", "gramian"))
 def test_torch_with_a_dynamic_batch(name, strict):
     A, shapes = torch.ones(5, 3, 3, dtype=torch.float64), [{0: torch.export.Dim("b")}]
     program = torch.export.export(Model(EVERY[name]), (A,), dynamic_shapes=shapes, strict=strict)

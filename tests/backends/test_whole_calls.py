@@ -134,6 +134,7 @@ def test_entrywise_launches(k, value, gradient):
     assert as_on_a_gpu(lambda: torch.autograd.grad(phi_elementwise(z, k), z, z))[1] <= gradient
 
 
+@pytest.mark.slow
 def test_the_compiler_sees_the_entrywise_kernel_and_keeps_its_accuracy():
     z = torch.tensor([0, 1e-9, -1e-4, 0.9, -1, 3, -1e4, 92.5] * 8, requires_grad=True)
     torch.compiler.reset()
