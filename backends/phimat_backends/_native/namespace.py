@@ -2,7 +2,6 @@
 
 import builtins
 import math
-import operator
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ from .complex import Complex, parts, partwise
 from .real import Real, apply, constant, fold
 from .views import UnsupportedError
 
-abs, bool, equal, finfo = builtins.abs, np.bool, operator.eq, np.finfo
+abs, bool, finfo = builtins.abs, np.bool, np.finfo
 ceil, floor, round = partial(apply, "CEIL"), partial(apply, "FLOOR"), partial(apply, "ROUND")
 cos, sin = partial(apply, "COS"), partial(apply, "SIN")
 log2, sqrt = partial(apply, "LOG2"), partial(apply, "SQRT")

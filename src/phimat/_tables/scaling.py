@@ -32,7 +32,7 @@ def exponent(backend: Engine, x: Array, axis: int | tuple[int, ...]) -> Array:
 
 
 def to_unit_size(backend: Engine, x: Array, axis: int | tuple[int, ...]) -> tuple[Array, Array]:
-    """(x/c, c) for the normal power of two c nearest to x's largest entry along `axis`."""
+    """(x/c, c) for a normal power of two c near x's largest entry along `axis`."""
     xp, limit = backend.xp, MAX_EXPONENT[backend.precision(x)] - 2.0
     k = xp.ceil(xp.log2(xp.max(xp.abs(x), axis=axis, keepdims=True)))
     k = backend.at_most(backend.at_least(k, -limit), limit)
