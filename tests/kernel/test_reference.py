@@ -36,6 +36,7 @@ def peers(method):
     return [(matrices()[row["matrix"]], int(row["p"]), row) for row in rows]
 
 
+@cache
 def errors(lib, group, p, method):
     """The plain errors and the multiples of max(κ, 1)·u, by matrix and index."""
     chosen = [x for name, x in matrices().items() if name.startswith(group)]
@@ -53,7 +54,7 @@ def test_pade_plans_as_the_authors_do():
 
 @pytest.mark.parametrize("method", ["auto", "pade"])
 def test_all_matrices_are_stable(lib, method):
-    _, units = errors(lib, "set", 4, method)
+    units = np.concatenate([errors(lib, group, 4, method)[1] for group in ("set1", "set2")])
     assert len(units) == 113
     assert units.max() < 200
 

@@ -1,7 +1,6 @@
 """The stored thresholds, and Tables 3.1 and 3.2 of Al-Mohy and Liu, arXiv:2506.01193."""
 
 from fractions import Fraction
-from functools import cache
 
 import numpy as np
 import pytest
@@ -44,9 +43,8 @@ def printed(values):
     return tuple(float(f"{x:.2e}") for x in values)
 
 
-@cache
 def theta(m, p):
-    return threshold(m, p, 53, rational=True)
+    return threshold(m, p, 53, True)
 
 
 def condition_bound(m, p, radius):

@@ -22,8 +22,8 @@ _RULES: dict[str, Callable[..., Choice]] = {
     "pade": pade_rule.choose,
     "bordered": partial(taylor_rule.choose, bordered=True),  # private, for the dense action
 }
-# On a device, finding the degree takes 17 launches. Once the powers are formed a lower one saves
-# a product or two, which take longer only above this order.
+# On a device, finding the degree takes a dozen launches. Once the powers are formed, a lower one
+# saves a product or two, which we reckon to take longer only above this order.
 _LAUNCH_BOUND = 512
 _NESTED_ABOVE = 32  # up to this order, the sums that it adds take as long as the products it saves
 
@@ -36,9 +36,7 @@ class Schedule(NamedTuple):
     extreme: Array | None  # which are so large that their powers may overflow; None likewise
     rank: Array  # each matrix's place in the table of candidates; None if it was not needed
     scaling: Array  # each matrix's s, as a float
-    candidates: tuple[
-        Candidate, ...
-    ]  # one that serves all matrices; or the table, for each its own
+    candidates: tuple[Candidate, ...]  # one for all matrices; or the table, if each takes its own
     most: float  # the largest s; infinite under a tracer
     powers: Array | None  # …, A², A, if planning formed them
     care: Care

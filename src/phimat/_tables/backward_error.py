@@ -6,12 +6,14 @@
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import cache
 
 from . import series
 
 _TERMS = 150  # the series' tails beyond are far below the digits that are stored
 
 
+@cache
 def threshold(m: int, p: int, bits: int, rational: bool) -> float:
     """The largest θ at which a degree-m approximant to φₚ has backward error at most 2⁻ᵇⁱᵗˢ."""
     numerator, denominator = series.pade(m, p) if rational else (series.taylor(m, p), [Fraction(1)])

@@ -64,6 +64,15 @@ def calls(rng, A):
         yield lambda: NUMPY.apply(Phi(tuple(k)), A[None], G[:1], G[-1:])
 
 
+# What this tests of the recorder is the same in every variant, so the best one is enough at first.
+BEST, *OTHERS = settings.variants() or ["baseline"]
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [BEST, *[pytest.param(name, marks=pytest.mark.slow) for name in OTHERS]],
+    indirect=True,
+)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_agrees_with_numpy(variant, dtype):
     rng = np.random.default_rng([len(variant), np.dtype(dtype).num])
