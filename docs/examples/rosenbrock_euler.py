@@ -1,13 +1,12 @@
-"""The exponential Rosenbrock–Euler method, u₊ = u + h·φ₁(hJ)·F(u), has order 2.
+"""A method written by hand: Rosenbrock–Euler, u₊ = u + h·φ₁(hJ)·F(u), has order 2.
 
 The problem is the Allen–Cahn equation u′ = 0.1·uₓₓ + u − u³ on 100 points. It is stiff: an
 explicit method would need 2000 steps just to stay stable.
 """
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
-from phimat import phi
+from phimat import integrate, phi
 
 n = 100
 x = np.arange(1, n + 1) / (n + 1)
@@ -23,17 +22,15 @@ def J(u):
     return D + np.diag(1 - 3 * u**2)
 
 
-def integrate(steps):
+def by_hand(steps):
     u, h = start, 1 / steps
     for _ in range(steps):
         u = u + h * phi(h * J(u), 1) @ F(u)
     return u
 
 
-exact = solve_ivp(
-    lambda t, u: F(u), (0, 1), start, "Radau", jac=lambda t, u: J(u), rtol=1e-11, atol=1e-11
-).y[:, -1]
-errors = np.array([np.abs(integrate(steps) - exact).max() for steps in (16, 32, 64, 128)])
+exact = integrate(lambda t, u: u - u**3, start, [0, 1], linear=D, rtol=1e-9).y[-1]
+errors = np.array([np.abs(by_hand(steps) - exact).max() for steps in (16, 32, 64, 128)])
 orders = np.log2(errors[:-1] / errors[1:])
 print("errors:", errors, "\norders:", orders.round(2))
 assert np.abs(orders - 2).max() < 0.15

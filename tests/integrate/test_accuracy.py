@@ -164,6 +164,16 @@ def test_linear_acts_on_the_last_axis(rng):
         np.testing.assert_allclose(y[1], expected, atol=1e-5)
 
 
+@pytest.mark.parametrize(("start", "dtype"), [(1.7e9, np.float64), (300, np.float32)])
+def test_a_late_start(start, dtype):
+    def f(t, y):
+        return -1e3 * (y - np.sin(t - start)) + np.cos(t - start)
+
+    solution = integrate(f, dtype(0), [start, start + 10], atol=1e-5)
+    assert solution.y[1] == pytest.approx(np.sin(10), abs=1e-4)
+    assert solution.steps < 200
+
+
 def test_mass_matrix():
     """Linear elements for uₜ = uₓₓ + g, where g makes sin(πx)·cos(3t) exact at the nodes."""
     n, times = 200, np.linspace(0, 1, 7)

@@ -14,8 +14,10 @@ Rates: TypeAlias = Callable[[Array, Array], Array]  # f(t, y)
 
 def time_derivative(backend: Backend, f: Rates, t: Array, y: Array, F: Array, h: Array) -> Array:
     """∂f/∂t, by differences in any library: f may take t apart, or have no slope at the start."""
-    u = 2.0 ** -backend.precision(t)
-    near, far = t + u**0.2 * h, t + 2 * u**0.2 * h
+    # The shift grows with the rounding of t, up to nearly half the step.
+    u, late, length = 2.0 ** -backend.precision(t), abs(backend.detach(t)), abs(h)
+    shift = h * (u * (length + late) / (length + 20 * u * late + 1e-37)) ** 0.25
+    near, far = t + shift, t + 2 * shift
     first = f(near, y) - F
     # Most f ignore t. But one that is differentiated may only have a coefficient that is zero.
     if backend.on_host(F) and not backend.is_tracked(F) and not backend.anywhere(first != 0):
