@@ -116,6 +116,13 @@ def test_a_mode_that_only_counts_is_served(A):
     torch.testing.assert_close(u, torch.linalg.matrix_exp(NEW[0]) @ NEW[1, 0])
 
 
+@pytest.mark.parametrize("mode", [ByDispatch, ByFunction])
+def test_an_iteration_does_not_end_where_the_seen_values_let_it(mode):
+    replay = mode.trace(lambda A: phimat.phi_cond(A, 1), torch.zeros(30, 6, 6).double())
+    A = 3 * np.random.default_rng(1).standard_normal((30, 6, 6))
+    np.testing.assert_allclose(replay(torch.from_numpy(A)), phimat.phi_cond(A, 1), rtol=1e-10)
+
+
 def test_a_large_matrix_takes_no_route_that_reads_it(rng):
     A, v = torch.from_numpy(rng.standard_normal((150, 150))), torch.ones(150).double()
     replay = ByDispatch.trace(lambda A: phimat.phi_multiply(A, v), A / 1000)

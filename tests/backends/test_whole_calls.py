@@ -49,12 +49,14 @@ def noting(monkeypatch, owner):
 
 
 def operations(jaxpr):
-    """As `noting`, from JAX's program."""
-    return [
-        (type(x.params["operation"]).__name__, *[v.aval.shape for v in x.invars])
-        for x in jaxpr.eqns
-        if x.primitive.name == "phimat"
-    ]
+    """As `noting`, from JAX's program and those inside it."""
+    found = []
+    for x in jaxpr.eqns:
+        if x.primitive.name == "phimat":
+            found.append((type(x.params["operation"]).__name__, *[v.aval.shape for v in x.invars]))
+        elif "jaxpr" in x.params:
+            found += operations(x.params["jaxpr"])
+    return found
 
 
 @calls

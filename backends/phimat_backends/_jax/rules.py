@@ -102,6 +102,7 @@ def _result(*operands: Any, operation: Operation) -> Any:
     return operands[0].update(shape=operation.shape(*[x.shape for x in operands]), weak_type=False)
 
 
+@partial(jax.jit, static_argnames=("operation", "unshared"))  # one dispatch, if called eagerly
 def _expanded(operation: Composite, *operands: Array, unshared: bool = False) -> Array:
     with settings():
         return operation.expand(_backend, *operands, unshared=unshared)

@@ -77,7 +77,7 @@ class TorchBackend(TorchLoops, PlainTorchBackend):
         return unrecorded.run(name, work)
 
     def on_host(self, x: Array) -> bool:
-        return x.is_cpu and not tracking.is_transformed(x)
+        return x.is_cpu and not tracking.is_observed(x)
 
 
 TORCH, _PLAIN = TorchBackend(xp), PlainTorchBackend(xp)

@@ -10,7 +10,7 @@ from .flow import Time
 from .operations import Phi
 from .products import multiply
 
-_CLEARLY = 4.0  # smaller: the factor by which the longer formula's bound must win
+_CLEARLY = 4.0  # the factor by which the longer formula's terms must be the smaller
 
 
 @dataclass(frozen=True)
