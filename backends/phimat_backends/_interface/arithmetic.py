@@ -62,6 +62,11 @@ class Arithmetic:
     def reshape(self, x: Array, shape: Shape) -> Array:
         return self.xp.reshape(x, shape)
 
+    def scale(self, X: Array, factors: Array) -> Array:
+        """X times real factors that broadcast against it. X may be overwritten."""
+        X *= factors
+        return X
+
     def larger(self, x: Array, y: Array) -> Array:
         """The larger of two arrays, or NaN if either is."""
         return self.xp.maximum(x, y)

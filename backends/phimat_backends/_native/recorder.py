@@ -131,6 +131,12 @@ class Recorder(Engine):
     def exp2(self, k: Array) -> Array:
         return apply("EXP2", k)
 
+    def scale(self, X: Array, factors: Array) -> Array:
+        X = self._writable(X)
+        for x in parts(X):
+            self.tape.emit("MUL", x, x, factors)
+        return X
+
     def matmul(self, X: Array, Y: Array) -> Array:
         return multiply(X, Y)
 

@@ -132,11 +132,17 @@ def scaled_powers(backend: Engine, plan: Schedule) -> Array:
     def afresh(_: Array = None) -> Array:
         return backend.powers(ldexp(backend, plan.A, -s) if plan.most else plan.A, tau)
 
+    def scaled(powers: Array) -> Array:
+        exponents = backend.constant(s, _minus_exponents, tau, s.ndim) * s
+        return backend.scale(powers, backend.exp2(exponents))
+
     if plan.powers is None or plan.powers.shape[0] < tau:
         return afresh()
     powers = plan.powers[-tau:, ...]
-    if plan.most:
-        powers *= backend.exp2(backend.constant(s, _minus_exponents, tau, s.ndim) * s)
+    if plan.most == math.inf and backend.on_host(s):  # the tape, which finds out as it runs
+        powers = backend.when(plan.scaling > 0, scaled, powers)
+    elif plan.most:
+        powers = scaled(powers)
     return powers if plan.extreme is None else backend.when(plan.extreme, afresh, powers)
 
 
