@@ -1,4 +1,4 @@
-"""The machine inside a process: threads, signals, fork, memory, and its switch."""
+"""The machine inside a POSIX process: limits on threads, fork, memory, and its switch."""
 
 import os
 import subprocess
@@ -17,16 +17,21 @@ import os, signal, threading, time
 import numpy as np, phimat
 def batch(count):
     return np.broadcast_to(-1e20 * (np.eye(6) + 0.1), (count, 6, 6))
+def is_alive(task):  # one that has been joined is listed a moment longer, with the flag PF_EXITING
+    try:
+        with open(f"/proc/self/task/{task}/stat") as file:
+            return not int(file.read().rpartition(")")[2].split()[6]) & 4
+    except (OSError, IndexError):
+        return False
 def most_threads(call):
     seen, done = [0], threading.Event()
     def count():
+        before.add(str(threading.get_native_id()))
         while not done.wait(0.001):
-            seen.append(len(os.listdir("/proc/self/task")))
-    watcher = threading.Thread(target=count)
-    watcher.start()
-    before = len(os.listdir("/proc/self/task"))
-    call(), done.set(), watcher.join()
-    return max(seen) - before + 1
+            seen.append(sum(map(is_alive, set(os.listdir("/proc/self/task")) - before)))
+    before, watcher = set(os.listdir("/proc/self/task")), threading.Thread(target=count)
+    watcher.start(), call(), done.set(), watcher.join()
+    return max(seen) + 1
 """
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -66,7 +71,7 @@ import dask.array, threadpoolctl
 from phimat_backends._native import threads
 os.sched_getaffinity = lambda _: range(4)
 threadpoolctl.threadpool_limits(4)
-A = batch(20_000)
+A = batch(60_000)
 def show(call):
     print(most_threads(call), end=" ")
 show(lambda: phimat.expm(A))
@@ -75,7 +80,7 @@ with threadpoolctl.threadpool_limits(1):
 with ThreadPoolExecutor(4) as pool:
     meeting = threading.Barrier(4)
     list(pool.map(lambda _: meeting.wait(), range(4)))  # its threads are now there
-    show(lambda: phimat.expm(dask.array.from_array(A, (5000, 6, 6))).compute(scheduler=pool))
+    show(lambda: phimat.expm(dask.array.from_array(A, (15_000, 6, 6))).compute(scheduler=pool))
     show(lambda: list(pool.map(phimat.expm, [A] * 4)))
 threads.cpu_quota = lambda: 1.5
 threads._recent_quota.cache_clear()
