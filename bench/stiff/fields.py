@@ -55,7 +55,7 @@ def allen_cahn(is_full: bool, diffusion: float = 0.01) -> tuple[list[str], dict]
     caption = (
         f"Allen–Cahn on a 200 × 200 grid, ‖tL‖ = {8 * diffusion * n**2 * 5:.0e}, with `linear=`."
     )
-    return [table(caption, HEADER, at_equal_error(curves))], {"Allen–Cahn, 200²": curves}
+    return [table(caption, HEADER, at_equal_error(curves))], {f"Allen–Cahn, {diffusion}": curves}
 
 
 def kuramoto_sivashinsky(is_full: bool, n: int = 512) -> tuple[list[str], dict]:

@@ -58,7 +58,8 @@ class ExpRB54(OdeSolver):
             if length is not None and not length > 0:
                 raise ValueError(f"{name} is {length!r}, but must be positive")
         if (rtol := float(np.min(rtol))) < _TIGHTEST:
-            warnings.warn(f"rtol is too small for the precision; using {_TIGHTEST}", stacklevel=3)
+            rtol = _TIGHTEST
+            warnings.warn(f"rtol is too small for the precision; using {rtol:.1e}", stacklevel=3)
         if not self.n:
             return
 
@@ -67,9 +68,7 @@ class ExpRB54(OdeSolver):
 
         span = [t0, np.clip(t_bound, -1e300, 1e300)]  # an event may end an endless interval
         with np.errstate(all="ignore"):
-            problem = pose(
-                rates, self.y, span, None, None, jac, max(rtol, _TIGHTEST), atol, None, 0
-            )
+            problem = pose(rates, self.y, span, None, None, jac, rtol, atol, None, 0)
         stepper, state = problem.stepper, problem.state
         length = state.clock.length if np.isfinite(t_bound) else min(state.clock.length, 1e-6)
         length = np.float64(first_step or length)
@@ -79,12 +78,12 @@ class ExpRB54(OdeSolver):
         self._problem = problem._replace(stepper=stepper)
         self._state = state._replace(clock=state.clock._replace(length=length))
 
+    @np.errstate(all="ignore")
     def _step_impl(self) -> tuple[bool, str | None]:
         stepper, state = self._problem.stepper, self._state
-        with np.errstate(all="ignore"):
-            while state.running and state.steps == self._state.steps:
-                state, self._piece = stepper.attempt(state, None)
-                self.njev += 1
+        while state.running and state.steps == self._state.steps:
+            state, self._piece = stepper.attempt(state, None)
+            self.njev += 1
         if state.steps == self._state.steps:
             return False, f"ExpRB54 failed {failure(stepper.backend, state)}"
         length = min(state.clock.length, self._resolving_length())
@@ -99,18 +98,13 @@ class ExpRB54(OdeSolver):
         for events only between the ends of steps, and its users plot those.
         """
         stepper, (clock, length, step, trial) = self._problem.stepper, self._piece
-        with np.errstate(all="ignore"):
-            inside = along(stepper.method, self._piece, clock.time + length * _QUARTERS)
-            y = np.concatenate([[step.start.y], inside, [trial.end.y]])
-            allowed = abs(y - y[2]).max(axis=0) / 10 + 10 * stepper.control.scale(
-                abs(y).max(axis=0)
-            )
-            wiggle = np.max(abs(np.diff(y, 4, axis=0)) / allowed)
-            return (
-                length * np.clip(wiggle**-0.25, 0.5, 4)
-                if length > 1e3 * np.spacing(abs(clock.time))
-                else np.inf
-            )
+        if length < 1e3 * np.spacing(abs(clock.time)):
+            return np.inf
+        inside = along(stepper.method, self._piece, clock.time + length * _QUARTERS)
+        y = np.concatenate([[step.start.y], inside, [trial.end.y]])
+        swing, size = abs(y - y[2]).max(axis=0), abs(y).max(axis=0)
+        wiggle = abs(np.diff(y, 4, axis=0)) / (swing / 10 + 10 * stepper.control.scale(size))
+        return length * np.clip(wiggle.max() ** -0.25, 0.5, 4)
 
     def _dense_output_impl(self) -> DenseOutput:
         return _Along(self.t_old, self.t, self._problem, self._piece)

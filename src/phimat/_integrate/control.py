@@ -26,9 +26,7 @@ class Pace(NamedTuple):
 
 class Clock(NamedTuple):
     time: Array
-    lag: (
-        Array  # what rounding has left out of `time`, so that single precision can take short steps
-    )
+    lag: Array  # what rounding has left out of `time`; without it, short steps would be lost
     length: Array  # of the next attempt
     ideal: Array  # the length at which the last accepted step would have had the error 1
     most: Array  # for the attempt after the next
@@ -89,9 +87,8 @@ class Control:
             scale = self.scale(size)
             brief = backend.at_least(self.largest(size / scale), 1.0) / self.largest(speed / scale)
             # Near zero, atol may ask for any length. A few rejections are the better guide then.
-            brief = backend.larger(
-                brief, 1e-12 * length / (1 + length) + 1e3 * self._shortest(time)
-            )
+            least = 1e-12 * length / (1 + length) + 1e3 * self._shortest(time)
+            brief = backend.larger(brief, least)
             length = 0.1 * backend.choose(brief < length, brief, length)
         zero = xp.zeros_like(length)
         return Clock(time + zero, zero, length, zero, zero + math.inf)
@@ -124,6 +121,9 @@ class Control:
         backend, choose = self.backend, self.backend.choose
         ideal = length * backend.at_least(error, 1e-10) ** (-1 / self.pace.order)
         wanted = choose(accepted & (ideal < clock.ideal), ideal * (ideal / clock.ideal), ideal)
+        # A first or a repeated rejection is a sign of a layer or a jump, where the order is near 1.
+        is_rough = ~accepted & ((clock.most <= length) | (clock.ideal == 0))
+        wanted = choose(is_rough, 0.7 * length / error, wanted)
         least = _SHRINKING * length
         new = choose(_SAFETY * wanted > least, _SAFETY * wanted, least)  # also for a NaN
         for most in (_GROWTH * length, clock.most, self.longest):

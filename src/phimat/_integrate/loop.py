@@ -18,7 +18,7 @@ class State(NamedTuple):
     steps: Array
     finished: Array
     running: Array
-    spoiled: Array
+    spoiled: Array  # by an infinity or a NaN in the last attempt
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,8 @@ class Stepper:
         f = self.method.f(t + zero, y) + 0
         finite = control.is_finite(y, f)
         clock = control.start(self.direction * (t if self.is_shared else t + zero), y, f)
-        finished, running = (
-            finite & (clock.time == control.end),
-            finite & (clock.time < control.end),
-        )
+        finished = finite & (clock.time == control.end)
+        running = finite & (clock.time < control.end)
         kept = self.method.prepare(clock.length, y)
         steps = xp.zeros_like(zero, dtype=backend.default_dtype(y, "integral"))
         return State(clock, Point(t + zero, y, f), kept, None, steps, finished, running, ~finite)
@@ -61,7 +59,8 @@ class Stepper:
 
         accepted = finite = busy & control.is_finite(trial.end.y, trial.end.f)
         if control.is_fixed:
-            clock, goes_on = later if self.is_shared else choose(accepted, later, clock), accepted
+            clock = later if self.is_shared else choose(accepted, later, clock)
+            goes_on = accepted
         else:
             error = control.measure(trial.error, start.y, trial.end.y)
             finite = finite & backend.xp.isfinite(error)

@@ -1,5 +1,6 @@
 """The user's f, Jacobian and linear part, checked and put in the form that the methods take."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -25,8 +26,8 @@ def is_formed(A: Any) -> bool:
     return not _prepare.is_operator(A)
 
 
-def acting(backend: Backend, A: Any) -> Acting:
-    return Acting(backend, partial(phi_multiply, _prepare.prepare(A)), A)
+def action_of(A: Any) -> Callable[..., Array]:
+    return partial(phi_multiply, _prepare.prepare(A))
 
 
 def fits(name: str, shape: Shape, within: Shape, y: Array) -> None:
@@ -101,7 +102,7 @@ class Equation:
             ):
                 with suppress(ValueError):  # for a NaN, which should only fail the step
                     J = transposed.mT
-                    return Acting(backend, partial(phi_multiply, _prepare.by_entries(J)), J)
+                    return Acting(backend, action_of(_prepare.by_entries(J)), J)
             return Dense(backend, transposed)
 
         def found(t: Array, u: Array, F: Array, h: Array) -> Dense | Acting:
@@ -117,7 +118,7 @@ class Equation:
                         f"jac gave a {type(J).__name__} of shape {tuple(J.shape)}; a large sparse "
                         f"Jacobian must be {(n, n)}, in the library of y0, and without batch_axes"
                     )
-                return acting(backend, J * h)
+                return Acting(backend, action_of(J := J * h), J)
             J = returned("jac", backend, J, u)
             if tuple(J.shape) not in ((n, n), (*batch, n, n), (*batch, *layout.system * 2)):
                 raise ValueError(f"jac gave shape {tuple(J.shape)}, but must give {(*batch, n, n)}")

@@ -8,11 +8,12 @@ import numpy as np
 from phimat import _accept, _prepare
 from phimat._integrate.control import Control
 from phimat._integrate.layout import Layout
+from phimat._integrate.linear import Acting
 from phimat._integrate.loop import State, Stepper
 from phimat._integrate.methods import Method, Rosenbrock, RungeKutta
 from phimat_backends import NUMPY, Array, Backend, find
 
-from .equation import Equation, acting, fits, is_formed, returned
+from .equation import Equation, action_of, fits, is_formed, returned
 
 
 class Problem(NamedTuple):
@@ -46,11 +47,11 @@ def pose(
             "and one more axis if `linear` is to act on it"
         )
     batch, system = tuple(y.shape[:batch_axes]), tuple(y.shape[batch_axes:])
-    part = None
+    action = None
     if linear is not None and not formed:
-        part = acting(backend, linear)
         fits("linear", getattr(linear, "shape", ()), (y.shape[-1],) * 2, y)
-        probe = part.action([backend.xp.zeros_like(y)], 0.0, tol=None)  # for its dtype
+        action = action_of(linear)
+        probe = action([backend.xp.zeros_like(y)], 0.0)  # for its library and dtype
         backend, (y, _), dtype = _accept.arrays({"y0": y, "linear": probe})
     t = _times(backend, times, y)
     t0 = backend.xp.broadcast_to(t[0], (*batch, *[1] * len(system))) if batch else t[0]
@@ -78,7 +79,8 @@ def pose(
     elif diagonal is not None:
         method = RungeKutta(backend, equation.rates, equation.diagonal(diagonal))
     else:
-        method = RungeKutta(backend, equation.rates, part or equation.dense(linear))
+        part = Acting(backend, action, linear) if action else equation.dense(linear)
+        method = RungeKutta(backend, equation.rates, part)
 
     xp, one = backend.xp, backend.xp.ones_like(t[0])
     direction = backend.choose(t[-1] < t[0], -one, +one)
