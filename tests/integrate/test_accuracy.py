@@ -50,15 +50,24 @@ def test_stiff_order_with_f_depending_on_t(way, n):
     assert np.log2(errors[0] / errors[1]) / 2 > 3.7
 
 
-def test_rosenbrock_has_order_five():
-    def f(t, y):  # a stiff mode follows a slow one
-        slow = np.cos(t) * y[0] * y[1] / (2 + np.sin(t)) ** 2
-        return np.array([slow / y[0] * (2 + np.sin(t)), -3 * (y[1] - y[0]) + np.cos(t)])
+@pytest.mark.parametrize(("rate", "order"), [(-30, 3.7), (-1e5, 2.9)])
+def test_runge_kutta_on_prothero_and_robinsons_problem(rate, order):
+    """Far into the stiff range the error has order 3, but is divided by the rate."""
 
+    def error(h):
+        y = integrate(lambda t, y: np.cos(t) - rate * np.sin(t), 0, [0, 2], diagonal=rate, step=h).y
+        return abs(y[1] - np.sin(2))
+
+    assert np.log2(error(1 / 8) / error(1 / 16)) > order
+    assert error(1 / 16) < 1e-5 / -rate
+
+
+def test_rosenbrock_has_stiff_order_five():
+    f, _, exact = ways("none", 40)
     errors = [
-        abs(integrate(f, [2, 2], [0, 2], step=h).y[1] - 2 - np.sin(2)).max() for h in (0.1, 0.05)
+        abs(integrate(f, exact(0), [0, 1], step=h).y[1] - exact(1)).max() for h in (0.1, 0.05)
     ]
-    assert 4.7 < np.log2(errors[0] / errors[1]) < 5.5
+    assert np.log2(errors[0] / errors[1]) > 4.8
 
 
 @pytest.mark.parametrize("name", CASES)

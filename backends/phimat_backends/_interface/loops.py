@@ -91,7 +91,7 @@ class Loops(Intake, Engine):
         return getattr(self.xp, name)(x, axis=axes, keepdims=axes is not None)
 
     def unstack(self, x: Array) -> Sequence[Array]:
-        return [x[i, ...] for i in range(x.shape[0])]
+        return list(x) if type(x) is np.ndarray else self.xp.unstack(x)
 
     def choose(self, mask: Array, new: Tree, old: Tree) -> Tree:
         """`where` on each array of two trees."""

@@ -5,7 +5,7 @@ level of which is computed again on the way back, and skipped once the loop has 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -45,9 +45,6 @@ class JaxLoops(Loops):
             return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1])(directions)
         except (TypeError, ValueError, NotImplementedError):  # a callback, or a custom_vjp
             return None
-
-    def unstack(self, x: Array) -> Sequence[Array]:
-        return jnp.unstack(x)
 
     def anywhere(self, mask: Array) -> Array:
         return _anywhere(mask)

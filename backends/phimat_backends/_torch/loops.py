@@ -1,6 +1,6 @@
 """Loops of unknown length in PyTorch: eager, and checkpointed while a gradient is recorded."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -44,9 +44,6 @@ class TorchLoops(Loops):
             return torch.vmap(lambda v: torch.func.jvp(function, (x,), (v,))[1])(directions)
         except RuntimeError:  # an operation without forward mode, or one that reads values
             return None
-
-    def unstack(self, x: Array) -> Sequence[Array]:
-        return x.unbind()  # each index would have a gradient the size of x
 
     def run_loops(self, function: Callable[[], Result], like: Array) -> Result:
         if torch.compiler.is_compiling():

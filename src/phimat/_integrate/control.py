@@ -21,6 +21,7 @@ class Pace(NamedTuple):
 
     order: int  # of its error estimate in h
     patience: float = 1.0  # by how much a step must be able to grow, to be worth changing
+    margin: float = 1.0  # by how much its estimates surely exceed its errors
     piles_up: bool = False  # whether its errors may be as large as their estimates, and add up
 
 
@@ -114,7 +115,7 @@ class Control:
         mean = backend.reduce("sum", squares, self.axes) / count
         if count > _OUTLIER**2:
             mean = backend.larger(mean, self.largest(squares) / _OUTLIER**2)
-        return mean**0.5
+        return mean**0.5 / self.pace.margin
 
     def adapt(self, clock: Clock, length: Array, error: Array, accepted: Array) -> Clock:
         """Gustafsson's controller: it expects a falling ideal length to go on falling."""

@@ -15,7 +15,7 @@ from phimat._kernel.operations import Phi
 from phimat._kernel.scalar import Entrywise
 from phimat_backends import Array, Backend
 
-from .tableaus import Stage, Tableau
+from .tableaus import RUNGE_KUTTA, Stage, Tableau
 
 Terms: TypeAlias = list[Array | None]  # the wⱼ
 Flow: TypeAlias = Callable[[Stage, list[Array]], Array]  # (stage, vectors)
@@ -107,12 +107,12 @@ class Dense(Diagonal):
         return self.backend.apply(Phi(indices), (h * self.operator)[None, ...])
 
     def at_nodes(self, tableau: Tableau, h: Array) -> Array:
-        if not tableau.unit or self.operator.shape[-1] <= _TINY:
+        if tableau is not RUNGE_KUTTA or self.operator.shape[-1] <= _TINY:
             return super().at_nodes(tableau, h)
         # A sum of two lengths takes no more products than one of the many doublings in φ itself.
-        backend, unit = self.backend, tableau.unit
+        backend, (unit, *nodes) = self.backend, tableau.nodes
         found = {1: self.phis(unit * h, tableau.indices)}
-        for c in (round(node / unit) for node in tableau.nodes):
+        for c in (round(node / unit) for node in nodes):
             a = next(a for a in found if c - a in found)
             own, crossed = backend.unstack(
                 backend.constant(found[1], _addition, a / c, len(tableau.indices))
@@ -120,7 +120,7 @@ class Dense(Diagonal):
             found[c] = backend.combine(own, found[a]) + backend.combine(
                 crossed, found[a][0, ...] @ found[c - a]
             )
-        return backend.xp.stack(list(found.values())[1:], axis=1)
+        return backend.xp.stack(list(found.values()), axis=1)
 
     def multiply(self, v: Array, weight: Array) -> Array:
         return v @ weight

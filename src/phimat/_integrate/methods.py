@@ -93,7 +93,7 @@ class RungeKutta:
 
     @property
     def pace(self) -> Pace:
-        return Pace(order=4, patience=self.part.patience)
+        return Pace(order=4, patience=self.part.patience, margin=2.0)  # the last stage extrapolates
 
     def prepare(self, h: Array, y: Array) -> Table:
         return Table(self.backend.xp.zeros_like(h), self.part.blank(self.tableau, h, y))
@@ -111,8 +111,7 @@ class RungeKutta:
             vectors.append(self.f(time, U) - N)
         error = evolve(tableau.error, vectors)
         U = choose(step.idle, y, U + error)
-        # The last stage extrapolates far. Half its error still bounds that inside the step.
-        return Trial(Point(time, U, self.f(time, U) + 0), error / 2, vectors, self.part, kept)
+        return Trial(Point(time, U, self.f(time, U) + 0), error, vectors, self.part, kept)
 
     def _renew(self, old: Table, h: Array, changed: Array) -> Table:
         backend, xp = self.backend, self.backend.xp

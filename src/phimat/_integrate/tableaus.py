@@ -38,7 +38,6 @@ class Tableau:
     stages: tuple[Stage, ...]
     error: Stage
     solution: Stage
-    unit: float | None = None  # from which sums of two lead to each node in turn
 
     @cached_property
     def nodes(self) -> tuple[float, ...]:
@@ -106,19 +105,20 @@ def _rosenbrock() -> Tableau:
 def _runge_kutta() -> Tableau:
     """Stiff order 4(3). The vectors are u, N at the start, and its change at each node.
 
-    Whatever L is, each degree of the polynomial gains an order, given samples of the order before;
-    the last is Simpson's rule. For L = 0 it is Merson's method, with its small error terms, and one
-    stage more. Unlike in other methods of this stiff order, each stage is a single action.
+    Whatever L is, each degree of the polynomial gains an order, given samples of the order before.
+    The last, a cubic, has one sample of a lower order; but for L = 0 it is Simpson's rule, which
+    gives that no weight. These nodes keep the error terms small, and each is a sum of two before
+    it. Unlike in other methods of this stiff order, each stage is a single action.
     """
-    nodes = {i: Fraction(1, parts) for i, parts in enumerate([6, 4, 3, 2, 1], 2)}
-    euler = np.zeros((4, 7), object)
+    nodes = {i: Fraction(1, parts) for i, parts in enumerate([12, 6, 4, 2, 1], 2)}
+    euler = np.zeros((5, 7), object)
     euler[0, 0] = euler[1, 1] = 1
     *stages, solution = (
         Stage(float(nodes[i]), _fit(euler, nodes, samples, 1))
-        for i, samples in [(2, []), (3, [2]), (4, [3]), (5, [3, 4]), (6, [4, 5]), (6, [5, 6])]
+        for i, samples in [(2, []), (3, [2]), (4, [3]), (5, [3, 4]), (6, [4, 5]), (6, [4, 5, 6])]
     )
     error = Stage(1.0, solution.matrix - stages[-1].matrix)
-    return Tableau(tuple(stages), error, solution, unit=1 / 12)
+    return Tableau(tuple(stages), error, solution)
 
 
 ROSENBROCK, RUNGE_KUTTA = _rosenbrock(), _runge_kutta()
