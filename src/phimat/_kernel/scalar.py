@@ -82,11 +82,11 @@ def _phi(backend: Engine, z: Array, k: int, order: int) -> Array:
 
 def _first(backend: Engine, x: Array) -> Array:
     """φ₁ of real numbers, (eˣ − 1)/x, which is all that most models ask for."""
-    xp, large = backend.xp, x > _log_of_largest(backend, x) - 1
-    m = backend.expm1(xp.where(large, x * 0.5, x))  # eˣ in halves, where it would overflow
+    xp, half = backend.xp, x * 0.5
+    large = x > _log_of_largest(backend, x) - 1
+    m = backend.expm1(xp.where(large, half, x))
     quotient = m / x
-    quotient = xp.where(quotient == quotient, quotient, 1.0)  # NaN at 0 and at +Inf
-    return quotient * (backend.cast(large, x.dtype) * m + 1)
+    return xp.where(x == half, m + 1, xp.where(large, quotient * m, quotient))  # at 0 and ±Inf
 
 
 def _in_two_domains(backend: Engine, z: Array, k: int, order: int) -> Array:
