@@ -1,11 +1,12 @@
 """Inputs that invite a wrong number without a warning."""
 
+import logging
 import math
 
 import numpy as np
 import pytest
 import torch
-from scipy import fft, linalg, sparse
+from scipy import fft, linalg, sparse, special
 from scipy.sparse import linalg as sparse_linalg
 
 from bench import elements, hard_actions, physics
@@ -187,3 +188,18 @@ def test_the_echo_on_a_matched_line():
         for k in range(1, 26):
             exact = exact + (term := B @ term / k)
     assert vector_error(phi_multiply(A, v, t, tol=1e-10), exact.astype(float)) < 2e-10
+
+
+@pytest.mark.parametrize(
+    ("drive", "route"), [(0.2, "window"), (1.2, "window"), (12.0, "chebyshev")]
+)
+def test_a_state_that_climbs_a_tall_ladder(caplog, drive, route):
+    """A driven oscillator stays coherent, and swings up to the level 4·drive² and back."""
+    a, t = hard_actions.lowering(3100), 6.0 if drive < 10 else 3.0
+    H = a.T @ a + drive * (a + a.T)
+    with caplog.at_level(logging.DEBUG, "phimat"):
+        u = phi_multiply(-1j * H, np.eye(1, 3100)[0], t, tol=1e-8)
+    alpha, k = drive * (np.exp(-1j * t) - 1), np.arange(3100)
+    logs = k * np.log(alpha) - special.gammaln(k + 1) / 2 - abs(alpha) ** 2 / 2
+    assert vector_error(u, np.exp(logs + 1j * drive**2 * (t - np.sin(t)))) < 2e-8
+    assert caplog.messages[-1].startswith(f"route {route}")

@@ -9,7 +9,7 @@ from .aliases import Array, Arrays, Operator
 from .intake import Intake
 
 Ordering: TypeAlias = Literal["NATURAL", "MMD_AT_PLUS_A", "COLAMD"]  # SuperLU's names
-# (X, Y or None) ↦ Y + MX. Y may be overwritten.
+# (X, Y or None) ↦ Y + MX. A mutable Y is overwritten with it.
 Accumulator: TypeAlias = Callable[[Array, Array], Array]
 Pullback: TypeAlias = Callable[[Array, tuple[bool, ...]], Arrays]
 HostFunction: TypeAlias = Callable[..., tuple[Array, Pullback]]
@@ -56,7 +56,14 @@ class Sparse(Intake):
     def accumulator(self, entries: Entries, like: Array, often: bool) -> Accumulator:
         """As `assemble`, with a sum. If it will be used `often`, a faster format may pay."""
         product = self.assemble(entries, like)
-        return lambda X, Y: product(X) if Y is None else product(X) + Y
+
+        def accumulate(X: Array, Y: Array) -> Array:
+            if Y is None:
+                return product(X)
+            Y += product(X)
+            return Y
+
+        return accumulate
 
     def can_factorize(self) -> bool:
         return False

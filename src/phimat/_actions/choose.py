@@ -26,7 +26,7 @@ from .problem import (
     logger,
     norms,
 )
-from .routes import blocks, exponentials, small_entries
+from .routes import blocks, exponentials, small_entries, window
 from .routes.polynomial import chebyshev, krylov, taylor
 from .routes.rational import pade, shift_invert
 
@@ -55,6 +55,7 @@ def solve(problem: Problem) -> Attempt:
         routes += blocks.offers(problem, solve)
         rival = min(route.cost for route in routes)
         routes += [*chebyshev.gambles(problem, rival), *krylov.offers(problem, rival)]
+        routes += window.offers(problem, rival, solve)
     attempt = best(problem, routes)
     error = attempt.error + (problem.eps * problem.A.mass.spread if problem.A.mass else 0.0)
     return attempt._replace(

@@ -5,9 +5,7 @@ one problem.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,41 +14,30 @@ from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Backend
 
 from .operator.shifts import on_the_grid
-from .operator.sparse_matrix import MILD, SparseMatrix
-from .problem import Attempt, Goal, Problem, extremes, logger
+from .operator.sparse_matrix import MILD
+from .problem import Attempt, Problem, Request, Solve, extremes, logger
 
-Solve: TypeAlias = Callable[[Problem], Attempt]
 _SAME_DIRECTION = 2.0**-50  # of two complex times, in radians: what rounding leaves of none
 
 
-def solution(
-    backend: Backend,
-    A: SparseMatrix,
-    terms: dict[int, Array],
-    times: Array,
-    goal: Goal,
-    solve: Solve,
-) -> Attempt:
-    """The solution at the times, which are on the host, for terms that are columns."""
-    xp, like, longest = backend.xp, terms[max(terms)], extremes(np.abs(times))[1]
-    if A.mass:
-        terms = {j: A.mass.solve(v) if j else v for j, v in terms.items()}
-    if not longest * A.norm > MILD:
-        return by_direction(backend, A, terms, times, goal, solve)
+def solution(request: Request, solve: Solve) -> Attempt:
+    """For a matrix whose entries are known."""
+    backend, A, terms, _, _ = request
+    if not request.longest * A.norm > MILD:
+        return by_direction(request, solve)
 
+    xp, like = backend.xp, request.like
     seeds = np.any([backend.host_array(xp.any(v != 0, axis=1)) for v in terms.values()], axis=0)
     index = partial(backend.from_host, dtype=backend.default_dtype(like, "integral"), like=like)
     if (reached := A.reached_from(seeds) if seeds.any() else None) is not None:
         logger.debug("w reaches %d of %d states", reached.sum(), A.n)
-        A = A.within(reached.tobytes())
-        terms = {j: xp.take(v, index(np.flatnonzero(reached)), axis=0) for j, v in terms.items()}
-    A, units = balanced(A, longest, backend.precision(like))
-    if units is not None:
-        logger.debug("balanced, by units that span %.0e", units.max() / units.min())
-        units = backend.from_host(units[:, None], backend.real(like).dtype, like)
-        terms = {j: v / units for j, v in terms.items()}
-
-    attempt = by_direction(backend, A, terms, times, goal, solve, units)
+        rows, request = (
+            index(np.flatnonzero(reached)),
+            request._replace(A=A.within(reached.tobytes())),
+        )
+        request = request.mapped(lambda v: xp.take(v, rows, axis=0))
+    request, units = balanced(request)
+    attempt = by_direction(request, solve, units)
     u = attempt.u if units is None else attempt.u * units
     if reached is not None:
         padded = xp.concat([xp.zeros_like(u[:, :1, :]), u], axis=1)
@@ -58,23 +45,23 @@ def solution(
     return attempt._replace(u=u)
 
 
-def balanced(A: SparseMatrix, time: float, bits: int) -> tuple[SparseMatrix, Array | None]:
-    """A in better units, and those; or A itself and None."""
-    exponents = A.balancing(on_the_grid(0.5 / time), bits)
-    return (A, None) if exponents is None else (A.in_units(exponents.tobytes()), np.exp2(exponents))
+def balanced(request: Request) -> tuple[Request, Array | None]:
+    """The request in better units, and those as a column; or else itself, and None."""
+    backend, A, like = request.backend, request.A, request.like
+    exponents = A.balancing(on_the_grid(0.5 / request.longest), backend.precision(like))
+    if exponents is None:
+        return request, None
+    logger.debug("balanced, by units that span 2^%d", np.ptp(exponents))
+    units = backend.from_host(np.exp2(exponents)[:, None], backend.real(like).dtype, like)
+    return request.mapped(lambda v: v / units)._replace(A=A.in_units(exponents.tobytes())), units
 
 
-def by_direction(
-    backend: Backend,
-    A: Any,
-    terms: dict[int, Array],
-    times: Array,
-    goal: Goal,
-    solve: Solve,
-    units: Array = None,
-) -> Attempt:
+def by_direction(request: Request, solve: Solve, units: Array = None) -> Attempt:
     """As `solution`, for A as it is."""
-    xp, like = backend.xp, terms[max(terms)]
+    backend, A, terms, times, goal = request
+    xp, like = backend.xp, request.like
+    if A.mass:
+        terms = {j: A.mass.solve(v).astype(v.dtype) if j else v for j, v in terms.items()}
     start = terms[0] if 0 in terms else xp.zeros_like(like)
     sizes = {j: peak for j, peak in peaks(backend, terms).items() if extremes(peak)[1]}
     parts = [start[None, ...]]
@@ -119,11 +106,10 @@ def directions(times: Array) -> list[Array]:
 def stops(times: Array) -> tuple[complex, Array, Array]:
     """For one ray's times: the last, their distinct shares of it, and where each is among those."""
     t = times[-1].item()
+    t = t if t.imag else t.real
     if len(times) == 1:
-        return t if t.imag else t.real, np.ones(1), np.zeros(1, int)
-    return t if t.imag else t.real, *np.unique(
-        np.abs(times) / np.abs(times[-1]), return_inverse=True
-    )
+        return t, np.ones(1), np.zeros(1, int)
+    return t, *np.unique(np.abs(times) / np.abs(times[-1]), return_inverse=True)
 
 
 def _in_range(
@@ -136,11 +122,9 @@ def _in_range(
     """
     xp, start, p = backend.xp, terms[0], max(sizes)
     weights: list[tuple[complex, int]] = [(1.0, 0)]
-    shift = math.frexp(abs(t))[1]
+    fraction, shift = math.frexp(abs(t))
     for j in range(p):
-        weight = (
-            weights[-1][0] * (t * 2.0 ** -(shift // 2) * 2.0 ** (shift // 2 - shift)) / max(j, 1)
-        )
+        weight = weights[-1][0] * (t / abs(t) * fraction) / max(j, 1)
         e = math.frexp(abs(weight))[1]
         weights.append((weight * 2.0**-e, weights[-1][1] + shift + e))
     size = reduce(np.maximum, [np.log2(peak) + weights[j][1] for j, peak in sizes.items()])
@@ -150,10 +134,9 @@ def _in_range(
         size = np.floor(np.where(size > -math.inf, size, 0))
         scale = np.where(size < -room / 8, size, np.maximum(size - math.floor(room), 0))
 
-    def exponents(k: Array) -> Array:
-        return backend.from_host(
-            np.clip(k, 4 - 2 * most, 2 * most - 4), backend.real(start).dtype, start
-        )
+    def upload(k: Array) -> Array:
+        k = np.clip(np.zeros(1) + k, 4 - 2 * most, 2 * most - 4)
+        return backend.from_host(k, backend.real(start).dtype, start)
 
     def scaled(j: int) -> Array:
         weight, e = weights[j]
@@ -161,10 +144,7 @@ def _in_range(
             return xp.zeros_like(start)
         if scale is None and abs(e) < room:
             return terms[j] * (weight * 2.0**e) if j else start
-        return (
-            ldexp(backend, terms[j], exponents(e - (np.zeros(1) if scale is None else scale)))
-            * weight
-        )
+        return ldexp(backend, terms[j], upload(e if scale is None else e - scale)) * weight
 
     forcing = xp.stack([scaled(j) for j in range(p, 0, -1)]) if p else start[None, ...][:0, ...]
-    return scaled(0), forcing, scale if scale is None else exponents(scale)
+    return scaled(0), forcing, scale if scale is None else upload(scale)

@@ -35,13 +35,37 @@ class Goal(NamedTuple):
     enough: float  # an estimate below this ends the search
     promised: float  # one above this is a warning
     given: bool  # whether the user chose them
+    bits: int  # of the result
 
     @classmethod
     def of(cls, tol: float | None, bits: int) -> "Goal":
         """The goal for a result with this many bits. By default half of them are promised."""
         if tol is None:
-            return cls(2.0**-bits, 2.0 ** (-bits * 5 / 8), 2.0 ** (-bits / 2), given=False)
-        return cls(tol / 4, tol, 2 * tol, given=True)
+            return cls(2.0**-bits, 2.0 ** (-bits * 5 / 8), 2.0 ** (-bits / 2), False, bits)
+        return cls(tol / 4, tol, 2 * tol, True, bits)
+
+
+class Request(NamedTuple):
+    """What the user asks for: Σⱼ tʲφⱼ(tA)·terms[j] at some times."""
+
+    backend: Backend
+    A: Any  # from operator/
+    terms: dict[int, Array]  # each (n, columns)
+    times: Array  # on the host
+    goal: Goal
+
+    @property
+    def like(self) -> Array:
+        return self.terms[max(self.terms)]
+
+    @property
+    def longest(self) -> float:
+        return extremes(np.abs(self.times))[1]
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Request":
+        return Request(
+            self.backend, self.A, {j: function(v) for j, v in self.terms.items()}, *self[3:]
+        )
 
 
 class Attempt(NamedTuple):
@@ -87,7 +111,7 @@ class State(NamedTuple):
 
 class Problem(NamedTuple):
     backend: Backend
-    A: Any  # from operator/
+    A: Any
     t: complex  # the time at σ = 1
     stops: Array  # on the host, rising from above 0 to 1
     start: Array  # (n, columns)
@@ -120,6 +144,16 @@ class Problem(NamedTuple):
             start=self.start[:, first:last] * 1, forcing=self.forcing[..., first:last] * 1
         )
 
+    def within(self, states: Array) -> "Problem":
+        """The problem of the states that a mask keeps, on the host."""
+        A, units = (
+            self.A.within(states.tobytes()),
+            None if self.units is None else self.units[states],
+        )
+        return self._replace(
+            A=A, start=self.start[states], forcing=self.forcing[:, states], units=units
+        )
+
     def state(self, u: Array, sigma: float) -> State:
         return State(u, sigma ** np.arange(self.p - 1.0, -1, -1))
 
@@ -140,6 +174,7 @@ class Problem(NamedTuple):
         return worst(self.sizes(difference), self.sizes(u))
 
 
+Solve: TypeAlias = Callable[[Problem], Attempt]
 Run: TypeAlias = Callable[[Problem, Budget, bool], Attempt]  # the flag asks for other rounding
 
 
@@ -168,6 +203,11 @@ def norms(backend: Backend, X: Array) -> Array:
     peak = backend.at_least(xp.max(X := xp.abs(X), axis=-2, keepdims=True), tiny)
     sizes = np.sqrt(backend.host_array(backend.column_squares(X / peak)), dtype=float)
     return sizes * backend.host_array(peak)[..., 0, :].astype(float)
+
+
+def length(x: Array) -> float:
+    """The 2-norm of all the entries of an array on the host."""
+    return float(norms(NUMPY, x.reshape(-1, 1))[0]) if x.size else 0.0
 
 
 def extremes(x: Array) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from phimat_backends import NUMPY, Array, Backend, Entries, Shape, find
+from phimat_backends import NUMPY, Array, Backend, Shape, find
 
 from .. import _accept
 
@@ -108,21 +108,21 @@ class Prepared:
         A matrix of the host's is a dict of the three arrays of the CSR format. One that is traced
         or differentiated is a dict of triplets. A dense matrix or a function stands as it is.
         """
-        from .._actions import deliver
+        from . import matrices
 
         if state["format"] > _FORMAT:
             raise ValueError("this Prepared was stored by a later phimat; upgrade to load it")
         A, M = state["A"], state["mass"]
         if isinstance(A, dict):
-            A = deliver.Triplets(**A) if "rows" in A else deliver.matrix(_entries(A), "A", True)
+            A = matrices.restored(A, "A")
             shape: Any = A.n, A.n
         else:
             shape = np.shape(A) if isinstance(A, (list, tuple)) else getattr(A, "shape", None)
         if M is not None:
-            M = deliver.matrix(_entries(M), "the mass matrix", True)
+            M = matrices.restored(M, "the mass matrix")
             if shape is not None and tuple(shape) != (M.n, M.n):
                 raise ValueError(f"mass has order {M.n} but A has shape {tuple(shape)}")
-            shape, (A, M) = (M.n, M.n), deliver.with_mass(A, M)
+            shape, (A, M) = (M.n, M.n), matrices.with_mass(A, M)
         self._state, self._A, self._mass = state, A, M
         if shape is not None:
             self.shape = tuple(shape)
@@ -136,7 +136,7 @@ def one_matrix(name: str, shape: Shape) -> None:
 
 def _copied(name: str, A: Any, must_be_concrete: bool) -> tuple[dict[str, Any], Array]:
     """A matrix as the state holds it, and its sample."""
-    from .._actions.deliver import Triplets
+    from .matrices import Triplets
 
     owner = find(A) or NUMPY
     if not (is_sparse := owner.is_sparse(A)) and is_operator(A):
@@ -161,12 +161,6 @@ def _copied(name: str, A: Any, must_be_concrete: bool) -> tuple[dict[str, Any], 
     return {"starts": starts, "columns": columns, "values": values}, sample
 
 
-def _entries(stored: dict[str, Array]) -> Entries:
-    starts, columns = stored["starts"], stored["columns"]
-    rows = np.repeat(np.arange(len(starts) - 1, dtype=columns.dtype), np.diff(starts))
-    return Entries(starts, rows, columns, stored["values"])
-
-
 def unwrapped(A: Any) -> Any:
     """A, or the dense matrix or function that it stands for."""
     is_plain = type(A) is Prepared and A._A is A._state["A"] and A._mass is None
@@ -183,3 +177,11 @@ def is_operator(A: Any) -> bool:
 def is_tracked(backend: Backend, *arrays: Array) -> bool:
     """Whether the call is traced or differentiated. Constants may show it only in arithmetic."""
     return any(map(backend.is_tracked, arrays)) or backend.is_tracked(arrays[-1] * 1.0)
+
+
+def same_library(name: str, owner: Backend, backend: Backend) -> None:
+    if owner is not backend:
+        raise TypeError(
+            f"{name} is a {owner.name} array but w or t is a {backend.name} array; "
+            "convert them to one library"
+        )

@@ -7,9 +7,7 @@ import numpy as np
 
 from phimat_backends import Array
 
-from ..operator.function import length
-from ..operator.sparse_matrix import SparseMatrix
-from ..problem import Problem, worst
+from ..problem import Problem, length, worst
 
 _CHECKPOINTS = 16  # states that are kept at each level of the recursion
 _GATHERED = 1 << 15  # numbers that are gathered at once, and so stay in the cache
@@ -19,7 +17,6 @@ T = TypeVar("T")
 
 
 class Task(NamedTuple):
-    A: SparseMatrix
     places: tuple[Array, Array] | None  # the rows and columns where A's gradient is wanted
     u: Array  # (stops, n, columns): the solution
     g: Array  # the same shape: the weights
@@ -59,9 +56,7 @@ class Gradient:
             (self.start, other.start),
             (self.forcing, other.forcing),
         )
-        sizes = np.array(
-            [[length(v.ravel()) if v.size else 0 for v in (x - y, x)] for x, y in pairs]
-        )
+        sizes = np.array([[length(x - y), length(x)] for x, y in pairs])
         return worst(*sizes.T)
 
     def _settle(self) -> None:

@@ -22,15 +22,15 @@ def offers(task: Task, problem: Problem) -> list[Route]:
     alone = problem._replace(forcing=problem.forcing[:0])
     cost = _DERIVATIVE * (problem.p + 1) * exponentials.cost_of_each(alone, problem.spectrum.norm)
     route = Route("frechet", partial(_solve, task), cost, costs.PATIENCE)
-    return [route] if task.A.n <= exponentials.LARGEST else []
+    return [route] if problem.A.n <= exponentials.LARGEST else []
 
 
 def _solve(task: Task, problem: Problem, budget: Budget, again: bool) -> Attempt:
-    X = problem.t * task.A.dense(Place.of(NUMPY, problem.start))
+    X = problem.t * problem.A.dense(Place.of(NUMPY, problem.start))
     gradient = _gradient(task, problem, X)
     error = problem.eps * (8 + problem.spectrum.norm)
     if error > problem.goal.enough:
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (task.A.n,) * 2)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (problem.A.n,) * 2)
         moved = X * _OTHER_ROUNDING**signs
         error = min(error, gradient.distance(_gradient(task, problem, moved)))
     if not (np.isfinite(gradient.entries).all() and np.isfinite(gradient.start).all()):

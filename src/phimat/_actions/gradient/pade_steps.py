@@ -65,7 +65,7 @@ class _Watch:
         self.adjoints: dict[int, fast_modes.Watch] = {}
 
     def lost(self, route: list[pade.Leg], gradient: Gradient) -> float:
-        problem, A = self.problem, self.task.A.transposed
+        problem, A = self.problem, self.problem.A.transposed
         errors, longest = [self.forward.lost([leg.h for leg in route], self.task.u)], 0.0
         for i, leg in enumerate(route):
             longest = max(longest, leg.h)

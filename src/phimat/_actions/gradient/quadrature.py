@@ -40,7 +40,7 @@ def offers(task: Task, problem: Problem) -> list[Route]:
     nodes = len(gaps) * sum(p.nodes * p.repeats for p in _panels(problem, gaps.mean()))
     entrywise = small_entries.is_positive(problem) and small_entries.are_promised(problem)
     (sweep,) = (taylor if entrywise else chebyshev).offers(problem._replace(entrywise=entrywise))
-    cost = 4 * (sweep.cost + nodes * task.A.product_cost(problem.start.shape[1]))
+    cost = 4 * (sweep.cost + nodes * problem.A.product_cost(problem.start.shape[1]))
     return [Route("quadrature", partial(_solve, task), cost, 8 * sweep.limit)]
 
 
@@ -97,13 +97,13 @@ class _Walk:
             for b in powers
         ]
         forcing = np.tensordot(np.reshape(Y, (p, p)), self.problem.forcing, 1)
-        return self._solve(self.task.A, u, forcing, waits)
+        return self._solve(self.problem.A, u, forcing, waits)
 
     def _back(self, waits: Array) -> Array:
         # A weight of one sign keeps its tiny entries, whichever the sign.
         sign = -1 if np.isrealobj(self.adjoint) and self.adjoint.max() <= 0 else 1
         adjoints = self._solve(
-            self.task.A.transposed, sign * self.adjoint, self.problem.forcing[:0], waits
+            self.problem.A.transposed, sign * self.adjoint, self.problem.forcing[:0], waits
         )
         return adjoints if sign > 0 else -adjoints
 

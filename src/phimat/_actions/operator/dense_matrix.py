@@ -29,8 +29,8 @@ class DenseMatrix(NamedTuple):
 
     def affine(self, place: Place, scale: complex, shift: complex, often: bool) -> Accumulator:
         def apply(X: Array, onto: Array) -> Array:
-            Y = (self.A @ X) * scale
-            Y += shift * X if onto is None else shift * X + onto
+            Y = shift * X if onto is None else onto
+            Y += (self.A @ X) * scale + (0 if onto is None else shift * X)
             return Y
 
         return apply

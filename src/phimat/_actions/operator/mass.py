@@ -47,8 +47,8 @@ class Mass:
             return self._solve(B)
         return self._solve(B.real) + 1j * self._solve(B.imag)
 
-    def times(self, X: Array, onto: Array = None) -> Array:
-        return self._product(X.dtype)(X, onto)
+    def times(self, X: Array) -> Array:
+        return self._product(X.dtype)(X, None)
 
     @kept(2)
     def _product(self, dtype: Any) -> Accumulator:
@@ -79,8 +79,9 @@ class Pencil(SparseMatrix):
         product = self.stiffness.affine(place, scale, 0.0, often)
 
         def apply(X: Array, onto: Array) -> Array:
-            Y = self.mass.solve(product(X, None)) + shift * X
-            return Y if onto is None else Y + onto
+            Y = np.zeros_like(X) if onto is None else onto
+            Y += self.mass.solve(product(X, None)) + shift * X
+            return Y
 
         return apply
 
@@ -114,13 +115,6 @@ class Pencil(SparseMatrix):
 
     def is_rates(self, sign: float) -> bool:
         return False
-
-    def reached_from(self, seeds: Array) -> Array | None:
-        return self._graph.reached_from(seeds)
-
-    @cached_property
-    def _graph(self) -> SparseMatrix:
-        return SparseMatrix(self.entries)
 
     @kept(2)
     def within(self, mask: bytes) -> "Pencil":

@@ -46,8 +46,12 @@ class SparseMatrix:
         return np.flatnonzero(self.entries.rows == self.entries.columns)
 
     @cached_property
+    def _columns(self) -> Entries:
+        return NUMPY.transpose(self.entries)
+
+    @cached_property
     def transposed(self) -> "SparseMatrix":
-        return SparseMatrix(NUMPY.transpose(self.entries), self.shared)
+        return SparseMatrix(self._columns, self.shared)
 
     def dense(self, place: Place) -> Array:
         M = np.zeros((self.n, self.n), self.entries.values.dtype)
@@ -108,7 +112,7 @@ class SparseMatrix:
 
     def with_mirror(self) -> tuple[Entries, Array]:
         """The entries on a symmetric pattern, and those of the transpose beside them."""
-        own, other = self.entries, self.transposed.entries
+        own, other = self.entries, self._columns
         return (
             (own, other.values) if np.array_equal(own.columns, other.columns) else align(own, other)
         )
@@ -149,7 +153,7 @@ class SparseMatrix:
         """A mask of the states that can become nonzero from the masked seeds; None if all can."""
         if seeds.all() or (NUMPY.can_factorize() and not self.strong_components.any()):
             return None
-        reached = NUMPY.reachable(self.transposed.entries, seeds)
+        reached = NUMPY.reachable(self._columns, seeds)
         return None if reached.all() else reached
 
     @kept(2)

@@ -4,7 +4,6 @@ No step can follow them cheaply, but the rest of the problem is tame without the
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,14 +13,14 @@ from phimat_backends import NUMPY, Array
 
 from .. import costs
 from ..operator.sparse_matrix import SparseMatrix
-from ..problem import OVERFLOW, Attempt, Budget, Problem, Refusal, Route, is_finite, worst
+from ..problem import OVERFLOW, Attempt, Budget, Problem, Refusal, Route, Solve, is_finite, worst
 
 _LARGEST = 2000  # the order of a block
 _HIGHEST_INDEX = 100  # beyond it, φⱼ nears underflow
 _FAST = 1e3  # the least |Im z| for which a block is taken apart
 
 
-def offers(problem: Problem, solve_rest: Callable[[Problem], Attempt]) -> list[Route]:
+def offers(problem: Problem, solve_rest: Solve) -> list[Route]:
     if (
         problem.backend is not NUMPY
         or problem.entrywise
@@ -32,7 +31,7 @@ def offers(problem: Problem, solve_rest: Callable[[Problem], Attempt]) -> list[R
     if (labels := _labels(problem)) is None:
         return []
     cost = _cost(problem, labels, problem.spectrum.norm)
-    return [Route("blocks", partial(_solve, problem.A, labels, solve_rest), cost, costs.PATIENCE)]
+    return [Route("blocks", partial(_solve, labels, solve_rest), cost, costs.PATIENCE)]
 
 
 def _labels(problem: Problem) -> Array | None:
@@ -59,13 +58,9 @@ def _cost(problem: Problem, labels: Array, norm: float) -> float:
 
 
 def _solve(
-    A: SparseMatrix,
-    labels: Array,
-    solve_rest: Callable[[Problem], Attempt],
-    problem: Problem,
-    budget: Budget,
-    again: bool,
+    labels: Array, solve_rest: Solve, problem: Problem, budget: Budget, again: bool
 ) -> Attempt:
+    A = problem.A
     u, rest = np.zeros((len(problem.stops), *problem.start.shape), problem.start.dtype), labels < 0
     orders = np.where(rest, 0, np.bincount(labels + 1)[labels + 1])
     for order in np.unique(orders[~rest]).tolist():
@@ -86,14 +81,7 @@ def _solve(
     noise = problem.eps * problem.sizes(u * turn[labels + 1, None])
 
     if rest.any():
-        units = None if problem.units is None else problem.units[rest]
-        part = problem._replace(
-            A=A.within(rest.tobytes()),
-            start=problem.start[rest],
-            forcing=problem.forcing[:, rest],
-            units=units,
-        )
-        attempt = solve_rest(part)
+        attempt = solve_rest(part := problem.within(rest))
         u[:, rest], noise = attempt.u, noise + attempt.error * part.sizes(attempt.u)
     return Attempt(u, worst(noise, problem.sizes(u)), measured=True)
 

@@ -19,17 +19,7 @@ import numpy as np
 from phimat_backends import NUMPY, Array
 
 from ... import costs
-from ...problem import (
-    GAMBLE,
-    Attempt,
-    Budget,
-    Problem,
-    Refusal,
-    Route,
-    extremes,
-    norms,
-    worst,
-)
+from ...problem import GAMBLE, Attempt, Budget, Problem, Refusal, Route, extremes, norms, worst
 from .. import small_entries
 from . import series
 
@@ -61,13 +51,10 @@ def offers(problem: Problem) -> list[Route]:
 
 def gambles(problem: Problem, rival: float) -> list[Route]:
     """The spectrum may be real although tA is far from Hermitian, as with detailed balance."""
-    stake = costs.STAKE * rival
+    stake, (route,) = costs.STAKE * rival, offers(problem)
     if problem.spectrum.waves or _LUCKY * _cost(problem, 0.0) > stake:
         return []
-    return [
-        route._replace(cost=stake, limit=min(stake, route.limit), rank=GAMBLE)
-        for route in offers(problem)
-    ]
+    return [route._replace(cost=stake, limit=min(stake, route.limit), rank=GAMBLE)]
 
 
 def _cost(problem: Problem, skew: float) -> float:
@@ -148,15 +135,12 @@ def _stretch(cancellation: float, allowed: float) -> float:
 def _sum(steps: series.Steps, frame: series.Frame, theta: Array, budget: Budget) -> Sum:
     problem, most = steps.problem, float(theta[-1])
     backend, waves, root = problem.backend, problem.spectrum.waves, most**0.5
-    weights = (
-        _weights(theta, waves, problem.p) if len(theta) > 1 else _recent(most, waves, problem.p)
-    )
+    p, sign = problem.p, 1.0 if waves else -1.0
+    weights = _weights(theta, waves, p) if len(theta) > 1 else _recent(most, waves, p)
     last = np.abs(weights[-1])
     least = max(problem.p + 2, most if waves else 0)  # before it, a small term means nothing
     hump: Array = 0.0
-    for count, sums, terms in series.partial_sums(
-        steps, frame, 1.0 if waves else -1.0, weights, budget
-    ):
+    for count, sums, terms in series.partial_sums(steps, frame, sign, weights, budget):
         each = norms(backend, terms)
         hump, sizes = hump + last[count - len(each) : count] @ each, np.maximum(each[-1], each[-2])
         if not extremes(hump + sizes)[1] < math.inf:
@@ -165,11 +149,9 @@ def _sum(steps: series.Steps, frame: series.Frame, theta: Array, budget: Budget)
         if count < least or worst(sizes, hump) * tail > problem.eps:
             continue
         size = norms(backend, sums[-1, ...])
-        error = (
-            worst(sizes, size)
-            if problem.units is None
-            else max(worst(sizes, size), problem.error(terms[-2:, ...], sums[-1, ...]))
-        )
+        error = worst(sizes, size)
+        if problem.units is not None:
+            error = max(error, problem.error(terms[-2:, ...], sums[-1, ...]))
         cancellation = worst(hump, size) / (1 + root)
         if tail * error <= problem.eps or cancellation > _allowed(problem):
             return Sum(sums, hump, cancellation)

@@ -8,10 +8,11 @@ finely until two results agree.
 import math
 from functools import partial
 
+import numpy as np
+
 from phimat_backends import Array
 
 from ... import costs
-from ...operator.function import noise
 from ...operator.keeping import Place
 from ...problem import (
     GAMBLE,
@@ -54,11 +55,11 @@ def offers(problem: Problem, rival: float) -> list[Route]:
     )
 
 
-def alone(problem: Problem, gain: float, hermitian: bool, products: float) -> Route:
+def alone(problem: Problem, products: float) -> Route:
     """For a function, with at most about this many products for each vector."""
     each = product_cost(problem)
     limit = min(costs.iteration_limit(each), products * each)
-    return Route("krylov", partial(_solve, gain, hermitian), limit, limit)
+    return Route("krylov", partial(_solve, problem.A.gain, problem.A.hermitian), limit, limit)
 
 
 def product_cost(problem: Problem) -> float:
@@ -75,7 +76,7 @@ def _solve(
     backend, n = problem.backend, problem.start.shape[0]
     product = problem.A.affine(Place.of(backend, problem.start), problem.t, 0.0, False)
     if gain is None:
-        x = problem.upload(noise(n, 0)[:, None])
+        x = problem.upload(np.random.default_rng(0).random((n, 1)) - 0.5)
         gain = float(norms(backend, product(x, None))[0] / norms(backend, x)[0]) / abs(problem.t)
     if not math.isfinite(gain * abs(problem.t)):
         raise ValueError(NOT_FINITE)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from itertools import pairwise, repeat
+from itertools import chain, islice, pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -57,70 +57,63 @@ class Partial(NamedTuple):
 def partial_sums(
     steps: "Steps", frame: Frame, sign: float, weights: Array, budget: Budget
 ) -> Iterator[Partial]:
-    """Σₖ weights[i, k]·xₖ for each time i, after each run of terms.
-
-    From the present state, xₖ₊₁ = B·xₖ; or with a sign, x₁ = B·x₀ and xₖ₊₁ = 2B·xₖ + sign·xₖ₋₁.
-    """
-    problem, u, (times, length) = steps.problem, steps.u, weights.shape
-    backend, xp, p, shape = problem.backend, problem.backend.xp, problem.p, u.shape
+    """Σₖ weights[i, k]·xₖ for each time i, after each run of the terms of `_recurrence`."""
+    problem, shape, (times, length) = steps.problem, steps.u.shape, weights.shape
+    backend, table, each = problem.backend, problem.upload(weights), term_cost(problem)
     # One run ends where the series would, if its terms kept their size.
     sizes = np.abs(weights[-1])
     likely = int((sizes >= extremes(sizes)[1] * problem.eps / _MARGIN).nonzero()[0][-1]) + 2
-    likely = min(max(likely, p + 2), length)
+    likely = min(max(likely, problem.p + 2), length)
     most = min(max(times, _SHORT_RUN, _RUN_ENTRIES // math.prod(shape)), _LONG_RUN, likely + 8)
     later = min(max(likely // 16, 3), most)
-    ends = [*range(likely, 1, -most)[::-1], *range(likely + later, length + 1, later)]
+    ends = [0, *range(likely, 1, -most)[::-1], *range(likely + later, length + 1, later)]
 
-    scale, shift = (2 * frame.scale, 2 * frame.shift) if sign else frame
-    often = likely > _OFTEN or len(steps.stops) > times or steps.sigma > 0
-    product = problem.A.affine(Place.of(backend, u), scale * problem.direction, shift, often)
-    if p:
-        scale /= abs(problem.t)
-        J = problem.upload(scale * np.array(monomials(p)) + shift * np.eye(p))
-        F = xp.reshape(problem.forcing, (p, -1)) * scale
-        y = earlier_y = problem.upload(problem.state(None, steps.sigma).y)
     # On the host the terms are formed in place, since fresh memory costs as much as a product.
-    rows = backend.scratch((most + 1, *shape), u)
-    table, each = problem.upload(weights), term_cost(problem)
-    earlier: Array = None
-    sums: Array = None
-    for first, last in pairwise([0, *ends]):
+    rows = backend.scratch((most + 1, *shape), table)
+    slots = (
+        repeat(None)
+        if rows is None
+        else chain.from_iterable(rows[: b - a] for a, b in pairwise(ends))
+    )
+    terms = _recurrence(steps, frame, sign, slots, likely > _OFTEN or len(steps.stops) > times)
+    sums: Array = 0.0
+    for first, last in pairwise(ends):
         budget.spend((last - first) * each)
-        terms = []
-        for k, row in zip(range(first, last), repeat(None) if rows is None else rows, strict=False):
-            if k:
-                onto = earlier if k > 1 and sign else None
-                if row is not None:
-                    onto = (
-                        np.multiply(u, 0.0, row) if onto is None else np.multiply(onto, sign, row)
-                    )
-                elif onto is not None:
-                    onto = onto * sign
-                if p:
-                    drive = backend.reshape(y @ F, shape)
-                    if onto is None:
-                        onto = drive
-                    else:
-                        onto += drive
-                    earlier_y, y = (
-                        y,
-                        J @ y + sign * earlier_y if k > 1 else J @ y * (0.5 if sign else 1),
-                    )
-                earlier, u = u, product(u, onto)
-                if k == 1 and sign:
-                    u *= 0.5
-            if row is not None and u is not row:
-                row[...], u = u, row
-            terms.append(u)
-        stack = xp.stack(terms) if rows is None else rows[: last - first]
-        more = backend.reshape(
-            table[:, first:last] @ backend.reshape(stack, (last - first, -1)), (times, *shape)
+        run = list(islice(terms, last - first))
+        stack = backend.xp.stack(run) if rows is None else rows[: len(run)]
+        sums += backend.reshape(
+            table[:, first:last] @ backend.reshape(stack, (len(run), -1)), (times, *shape)
         )
-        if first:
-            sums += more
-        else:
-            sums = more
         yield Partial(last, sums, stack)
+
+
+def _recurrence(
+    steps: "Steps", frame: Frame, sign: float, slots: Iterator[Array], often: bool
+) -> Iterator[Array]:
+    """From the present state, xₖ₊₁ = Bxₖ; or with a sign, xₖ₊₁ = 2Bxₖ + sign·xₖ₋₁ and x₁ = Bx₀."""
+    problem, u, backend, p = steps.problem, steps.u, steps.problem.backend, steps.problem.p
+    scale, shift = (2 * frame.scale, 2 * frame.shift) if sign else frame
+    product = problem.A.affine(
+        Place.of(backend, u), scale * problem.direction, shift, often or steps.sigma > 0
+    )
+    y = earlier_y = problem.upload(problem.state(None, steps.sigma).y) if p else 0.0
+    if p:
+        J = problem.upload(scale / abs(problem.t) * np.array(monomials(p)) + shift * np.eye(p))
+        F = backend.reshape(problem.forcing, (p, -1)) * (scale / abs(problem.t))
+    if (slot := next(slots)) is not None:
+        slot[...] = u
+    earlier, factor = u, 0.0
+    yield u
+    for slot in slots:
+        onto = earlier * factor if slot is None else np.multiply(earlier, factor, slot)
+        if p:
+            onto += backend.reshape(y @ F, u.shape)
+            earlier_y, y = y, J @ y + factor * earlier_y
+        earlier, u = u, product(u, onto)
+        if factor != sign:
+            u *= 0.5
+            y, factor = y * 0.5, sign
+        yield u
 
 
 def term_cost(problem: Problem) -> float:
@@ -180,11 +173,7 @@ class Steps:
         passed = int((self.stops - self.sigma).searchsorted(wait, "right"))
         if not extremes(sizes)[1] < math.inf:
             raise OverflowError(OVERFLOW)
-        noise = (
-            problem.eps * roundoffs + self._carried(waits)
-            if self.sigma
-            else problem.eps * roundoffs
-        )
+        noise = problem.eps * roundoffs + (self._carried(waits) if self.sigma else 0)
         self.sigma, self.stops = self.sigma + wait, self.stops[passed:]
         self.u, self.noise, left = sums[-1, ...], noise[-1], sizes[-1]
         if passed:
@@ -200,8 +189,5 @@ class Steps:
         return np.where(self.noise > 0, self.noise * np.exp(self.growth * waits)[:, None], 0)
 
     def solution(self) -> Array:
-        return (
-            self.results[0]
-            if len(self.results) == 1
-            else self.problem.backend.xp.concat(self.results)
-        )
+        first, *rest = self.results
+        return self.problem.backend.xp.concat(self.results) if rest else first

@@ -1,0 +1,84 @@
+"""Sparse matrices as arguments: their intake, and the way to the host."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phimat_backends import NUMPY, Array, Backend, Entries, Shape
+
+from .._actions import deliver
+from .._actions.operator.mass import Mass, Pencil
+from .._actions.operator.sparse_matrix import SparseMatrix
+
+
+class Triplets(NamedTuple):
+    """A sparse matrix in its own library's arrays, whose values may be unknown as yet."""
+
+    n: int
+    rows: Array
+    columns: Array
+    values: Array
+
+    def entries(self, backend: Backend) -> Entries:
+        rows, columns, values = map(backend.host_array, self[1:])
+        inside = (rows < self.n) & (columns < self.n)  # the others are padding
+        values = values[inside].astype(np.result_type(values, float), copy=False)
+        return NUMPY.compress(self.n, rows[inside], columns[inside], values)
+
+
+def checked(entries: Entries, name: str = "A", shared: bool = False) -> SparseMatrix:
+    if not np.isfinite(entries.values).all():
+        raise ValueError(f"{name} holds NaN or an infinity; make it finite")
+    return SparseMatrix.of(entries, shared)
+
+
+def restored(stored: dict[str, Any], name: str) -> SparseMatrix | Triplets:
+    """A matrix from the state of a Prepared."""
+    if "rows" in stored:
+        return Triplets(**stored)
+    starts, columns = stored["starts"], stored["columns"]
+    rows = np.repeat(np.arange(len(starts) - 1, dtype=columns.dtype), np.diff(starts))
+    return checked(Entries(starts, rows, columns, stored["values"]), name, shared=True)
+
+
+def with_mass(A: Any, M: Any) -> tuple[Any, Mass | None]:
+    """A matrix takes the mass in. A function keeps it beside."""
+    with np.errstate(all="ignore"):
+        mass = Mass(M) if M.n else None
+        return (Pencil(A, mass), None) if mass and isinstance(A, SparseMatrix) else (A, mass)
+
+
+def act(
+    backend: Backend,
+    A: SparseMatrix | Triplets,
+    tracked: bool,
+    terms: dict[int, Array],
+    t: Array,
+    batch: Shape,
+    tol: float | None,
+) -> Array:
+    """Σⱼ tʲφⱼ(tA)·terms[j], of shape (times, *batch, n). A `tracked` call is a host callback."""
+    terms, u = deliver.as_columns(backend, terms, batch), None
+    if not (tracked or backend is NUMPY or (backend.on_cpu(t) and NUMPY.can_factorize())):
+        A = checked(A.entries(backend)) if isinstance(A, Triplets) else A
+        u = deliver.on_device(deliver.request_of(backend, A, terms, t, tol))
+    if u is None:
+        own, known = (A[1:], A.n) if isinstance(A, Triplets) else ((), A)
+        on_host = partial(_on_host, known, tuple(terms), tol, tracked)
+        u = backend.call_on_host(
+            on_host, (t.shape[0], *terms[max(terms)].shape), *own, *terms.values(), t
+        )
+    return deliver.as_batch(backend, u, batch)
+
+
+def _on_host(
+    A: Any, indices: tuple[int, ...], tol: float | None, tracked: bool, *arrays: Array
+) -> Any:
+    """If A is only its order, its triplets lead the arrays."""
+    own, vectors = arrays[: -len(indices) - 1], arrays[-len(indices) - 1 : -1]
+    A = checked(Triplets(A, *own).entries(NUMPY)) if own else A
+    request = deliver.request_of(
+        NUMPY, A, dict(zip(indices, vectors, strict=True)), arrays[-1], tol
+    )
+    return deliver.on_host(request, own[:2], tracked)
