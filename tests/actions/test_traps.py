@@ -11,7 +11,7 @@ from scipy.sparse import linalg as sparse_linalg
 
 from bench import elements, hard_actions, physics
 from cases import action, vector_error
-from phimat import phi_multiply
+from phimat import phi_elementwise, phi_multiply
 
 
 def lindblad(n):
@@ -203,3 +203,12 @@ def test_a_state_that_climbs_a_tall_ladder(caplog, drive, route):
     logs = k * np.log(alpha) - special.gammaln(k + 1) / 2 - abs(alpha) ** 2 / 2
     assert vector_error(u, np.exp(logs + 1j * drive**2 * (t - np.sin(t)))) < 2e-8
     assert caplog.messages[-1].startswith(f"route {route}")
+
+
+@pytest.mark.parametrize("norm", [1e6, 1e9])
+@pytest.mark.parametrize("p", [4, 8, 16, 30])
+def test_a_high_power_of_time_as_the_only_source(norm, p):
+    case = physics.heat((3100,), norm)
+    F = phi_elementwise(case.A[0, 1] * physics.eigenvalues(3100), p)
+    exact = physics.sines(F * physics.sines(case.w[0])).astype(float)
+    assert vector_error(phi_multiply(case.A, [*[None] * p, *case.w]), exact) < 1e-13 * 1.25**p

@@ -32,7 +32,8 @@ from .routes.rational import pade, shift_invert
 
 _OVERRUN = 4.0  # how many times its estimate a route may take, while another one waits
 _TRIFLE = 0.1  # nominal seconds that are spent freely, to improve on a result that would do
-_TO_AVOID_A_WARNING = 2.0  # and on one that would not
+_FOR_MORE_DIGITS = 32  # or else so many times what that has cost
+_TO_AVOID_A_WARNING = 2.0  # the seconds for one that would not do
 _ROUNDOFFS = 32  # no route does better than this many, so none is tried for it
 # A second run in long double is this much more accurate, with a margin; on some platforms no more.
 _LONGER = float(np.finfo(float).eps / np.finfo(np.longdouble).eps) / 8
@@ -58,9 +59,8 @@ def solve(problem: Problem) -> Attempt:
         routes += window.offers(problem, rival, solve)
     attempt = best(problem, routes)
     error = attempt.error + (problem.eps * problem.A.mass.spread if problem.A.mass else 0.0)
-    return attempt._replace(
-        u=problem.backend.at_least(attempt.u, 0.0) if positive else attempt.u, error=error
-    )
+    u = problem.backend.at_least(attempt.u, 0.0) if positive else attempt.u
+    return Attempt(u, error, doubt=attempt.doubt)
 
 
 def solve_dense(problem: Problem) -> Attempt:
@@ -137,7 +137,7 @@ def _most(problem: Problem, route: Route, found: Attempt | None, spent: float) -
     if route.rank == LAST_RESORT or (found.doubt and not route.by_entry and spent > route.cost):
         return 0.0
     if _meets(problem, found, problem.goal.promised):
-        return min(route.limit, max(_TRIFLE, _OVERRUN * spent))
+        return min(route.limit, max(_TRIFLE, _FOR_MORE_DIGITS * spent))
     return min(route.limit, max(_TO_AVOID_A_WARNING, _OVERRUN * route.cost))
 
 

@@ -51,6 +51,8 @@ def prepare(A: Any, *, mass: Any = None) -> "Prepared":
         if mass is None:
             return A
         raise ValueError("A is prepared already; give the mass matrix with the plain A")
+    if find(A) is NUMPY and A.dtype.char in "gG":  # as `expm_multiply` takes it
+        A = A.astype(float if A.dtype.char == "g" else complex)
     if find(A) is None and is_operator(A):
         # A LinearOperator that only wraps a matrix is as good as one.
         return _prepared(

@@ -11,7 +11,7 @@ import numpy as np
 
 from phimat_backends import NUMPY, Array
 
-from ..problem import GAMBLE, Attempt, Budget, Problem, Refusal, Route, Solve, worst
+from ..problem import GAMBLE, Attempt, Budget, Problem, Route, Solve, worst
 
 _STAKE = 0.4  # of the cheapest estimate
 _HOPS_UNSEEN = 4  # from state to state between two looks, which cannot hide a passing wave
@@ -50,6 +50,7 @@ def _solve(
     A, (_, rows, columns, values), rim = problem.A, problem.A.entries, _FIRST_RIM
     stops = np.union1d(problem.stops, np.arange(1, looks + 1) / looks)
     while True:
+        budget.spend(2 * rim * A.product_cost(1))
         for _ in range(rim):
             inside = np.bincount(rows[inside[columns]], minlength=A.n) > 0
         part = problem.within(inside)._replace(stops=stops)
@@ -66,6 +67,4 @@ def _solve(
         lost *= math.exp(max(problem.spectrum.growth, 0)) * problem.largest_unit
         if (error := worst(lost, problem.sizes(u))) <= problem.goal.enough / 2:
             return Attempt(u, error + attempt.error, measured=True)
-        if not error < 1:
-            raise Refusal("the solution leaves its window")
         rim *= 2

@@ -43,16 +43,13 @@ def offers(problem: Problem, rival: float) -> list[Route]:
     steps = partial(_solve, None, spectrum.on_segment)
     limit = min(costs.limit(_WORTH_TRYING * each), costs.iteration_limit(each))
     last = Route("krylov", steps, limit, limit, LAST_RESORT)
-    if problem.entrywise or spectrum.waves or spectrum.growth <= _LOOSE:
+    if problem.entrywise or problem.A.mass or spectrum.waves or spectrum.growth <= _LOOSE:
         return [last]
     stake = min(costs.STAKE * rival, costs.limit(each))
     if problem.start.shape[1] == 1:
         stake = max(stake, _PRODUCTS_IF_LOOSE * each)
-    return (
-        [Route("krylov", steps, stake, stake, GAMBLE), last]
-        if stake > _WORTH_TRYING * each
-        else [last]
-    )
+    gamble = Route("krylov", steps, stake, stake, GAMBLE)
+    return [gamble, last] if stake > _WORTH_TRYING * each else [last]
 
 
 def alone(problem: Problem, products: float) -> Route:
@@ -122,13 +119,8 @@ def _sweep(problem: Problem, operand: Operand, tol: float, budget: Budget) -> At
             parts, errors = [*parts, u], errors + sweep.noise_at_stops()
         else:
             return _attempt(problem, sum(parts[1:], parts[0]), errors)
-    sweep = Sweep(
-        problem._replace(forcing=problem.forcing[min(present, default=problem.p) :, ...]),
-        operand,
-        tol,
-        budget,
-        each,
-    )
+    forcing = problem.forcing[min(present, default=problem.p) :, ...]
+    sweep = Sweep(problem._replace(forcing=forcing), operand, tol, budget, each)
     return _attempt(problem, sweep.run(), sweep.noise_at_stops())
 
 

@@ -58,12 +58,13 @@ class Contour(NamedTuple):
 def offers(problem: Problem, rival: float) -> list[Route]:
     spectrum, A, (n, columns) = problem.spectrum, problem.A, problem.start.shape
     width = 0.0 if spectrum.hermitian else 4 * spectrum.skew**2 / spectrum.norm  # exact for flows
+    width /= A.mass.spread if A.mass else 1  # which the bound on the skew part has allowed for
     if spectrum.waves or width > _WIDEST / 2 or problem.p > _HIGHEST_INDEX:
         return []
     if A.mass and not A.mass.definite:
         return []
     steps = -math.log(max(problem.goal.aim, problem.eps)) * (1 + math.sqrt(width) / 8) + problem.p
-    rest = costs.passes(40, 0) + costs.passes(10 + steps / 3, n) - costs.passes(steps / 3, 0)
+    rest = 50 * costs.CALL + costs.STREAM * n * (10 + steps / 3)  # beside the solve, in each step
 
     def cost(plan: elimination.Elimination) -> float:
         once = plan.cost * (1 if spectrum.hermitian else 2) + SOLVES * plan.solve_cost(n, 1)
@@ -97,7 +98,7 @@ def enclose(problem: Problem, stops: Array, pole: float, budget: Budget) -> tupl
 
 def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
     xp, columns, size = problem.backend.xp, problem.start.shape[1], abs(problem.t)
-    results, error = [], 0.0
+    results, error, converged = [], 0.0, True
     for stops in groups(problem.stops):
         found, pole = enclose(problem, stops, _POLE, budget)
         # Rounding is relative to the slowest mode, and forcing has one that never decays. So a
@@ -107,32 +108,35 @@ def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
         if problem.p and fall > max(5, math.log(problem.goal.aim / problem.eps) - 8):
             parts = [(problem._replace(start=xp.zeros_like(problem.start)), 0.0)]
             parts.append((problem._replace(forcing=problem.forcing[:0, ...]), found.right))
-        u, noise = (
-            xp.zeros_like(xp.stack([problem.start] * len(stops))),
-            np.zeros((len(stops), columns)),
-        )
+        u = xp.zeros_like(xp.stack([problem.start] * len(stops)))
+        noise = np.zeros((len(stops), columns))
         for part, right in parts:
             if right * size * stops[0] < -VANISHES or not (part.p or xp.any(part.start != 0)):
                 continue
             shift = beyond(right if right * size * stops[-1] < -_POLE else max(right, 0.0), pole)
+            shift += pole * again
             resolvent = Resolvent.paid(problem, problem.start, shift, budget, keep=True)
-            contour = _contour(found.width * size, stops, part.p, problem.eps)
+            contour = _contour(found.width * size, stops, part.p)
             for k in range(columns):
                 one = part.columns(k, k + 1) if columns > 1 else part
-                x, bound = _project(one, resolvent, right * size, stops, contour)
+                x, bound, finished = _project(one, resolvent, right * size, stops, contour)
                 u[..., k] += x
                 noise[:, k] += bound
+                converged = converged and finished
         results.append(u)
         error = max(error, worst(noise * problem.largest_unit, problem.sizes(u)))
-    return Attempt(xp.concat(results) if len(results) > 1 else results[0], error, measured=True)
+    # A second run can show how small rounding was, but not what both bases have left out.
+    return Attempt(xp.concat(results), error, measured=not converged)
 
 
-def _contour(width: float, stops: Array, p: int, eps: float) -> Contour:
+def _contour(width: float, stops: Array, p: int) -> Contour:
     """Parabolas (b + is)² − width/4 with one focus. The field of values has b = √width/2."""
-    digits, inner = _DIGITS + 2 * p, math.sqrt(width) / 2
-    outer = math.sqrt(inner**2 + (1.5 + p / 3) / stops[-1])
+    inner, vertex, digits = math.sqrt(width) / 2, 1.5 + p / 3, _DIGITS
+    outer = math.sqrt(inner**2 + vertex / stops[-1])
+    for _ in range(4):  # the monomials make a pole of order 2p in s, which needs closer nodes
+        digits = _DIGITS + math.log((digits**2 / vertex) ** p / math.perm(2 * p, p))
     step = 2 * math.pi * (outer - inner) / digits
-    count = 4 * math.ceil(math.sqrt(digits / stops[0]) / step / 4)
+    count = 4 * math.ceil(math.sqrt((_DIGITS + vertex) / stops[0]) / step / 4)
     s = 1j * step * np.arange(-count, count + 1)
     z, around = ((b + s) ** 2 - inner**2 for b in (outer, inner + (outer - inner) / 4))
     weights = np.exp(stops[:, None] * z) * (outer + s) * (step / math.pi)
@@ -141,8 +145,8 @@ def _contour(width: float, stops: Array, p: int, eps: float) -> Contour:
 
 def _project(
     problem: Problem, resolvent: Resolvent, right: float, stops: Array, contour: Contour
-) -> tuple[Array, Array]:
-    """One column's solution at the stops, and a bound on its error."""
+) -> tuple[Array, Array, bool]:
+    """One column's solution at the stops, a bound on its error, and whether the basis sufficed."""
     backend, xp, mass, p = problem.backend, problem.backend.xp, problem.A.mass, problem.p
     n, gap, x = problem.start.shape[0], resolvent.q - right, problem.start[:, 0]
     # In the norm of the lumped mass, which is near enough to that of M, the basis is orthonormal.
@@ -157,7 +161,7 @@ def _project(
         drive, G = problem.upload(G.T / (weight or 1)) @ F, problem.upload(gap * G)
         x = xp.concat([x, problem.upload(weight * np.eye(p)[-1])])
     if not xp.any(x != 0):
-        return xp.zeros_like(x[:n]), 0.0
+        return xp.zeros_like(x[:n]), 0.0, True
     back, out = 1 / root, gap * root
 
     def S(v: Array) -> Array:
@@ -171,9 +175,10 @@ def _project(
     # The values at the nodes of the polynomials that make the basis. Their inverses are residuals.
     nodes, some = gap / (gap - contour.z), np.unique(np.linspace(0, len(stops) - 1, 4).astype(int))
     values = np.ones((basis.most + 1, len(nodes)), complex)
-    bound, inexact, growth = 1.0, 0.0, length * np.exp(right * stops)
+    bound, inexact, growth = 1.0, 0.0, np.exp(math.log(length) + right * stops)
     aim, weights = max(problem.goal.aim, _FINEST * problem.eps), contour.weights[some]
-    wanted = max(aim * 1e-4, problem.eps)  # a guess, until the size of the solution is known
+    # A guess, until the size of the solution and of its entries is known
+    wanted = 4 * problem.eps if problem.entrywise else max(aim * 1e-4, problem.eps)
     for m in range(1, basis.most + 1):
         # An error in this solve counts for as much as is left to find.
         sensitivity = gap * stops[-1] * bound / 4
@@ -188,17 +193,21 @@ def _project(
             continue
         C = _coefficients(H[:, :-1], nodes) / gap
         Y = contour.weights @ C.T * growth[:, None]
-        u = basis.combine(Y if backend.is_complex(x) else Y.real)[:, :n] * back
+        X = basis.combine(Y if backend.is_complex(x) else Y.real)
+        u = X[:, :n] * back
         sizes = problem.sizes(u[..., None])[:, 0] / (growth * stretch * problem.largest_unit)
         needed = small_entries.allowance(problem, u[..., None]) / 2 if problem.entrywise else aim
         wanted = np.nanmin(sizes, initial=1) * (needed if 0 < needed < aim else aim)
         if bound <= (wanted := max(wanted, problem.eps)):
             break
     rounding = problem.eps * (np.abs(contour.weights) @ np.linalg.norm(C, axis=0) + gap * stops)
+    if p:  # the monomials are known, and so check it all
+        drift = backend.host_array(X[:, n:]) - weight * problem.state(None, stops[:, None]).y
+        rounding = np.maximum(rounding, np.abs(drift).max(axis=1) / growth)
     logger.debug(
         "%d solves; truncation %.0e, solving %.0e, rounding %.0e", m, bound, inexact, rounding[-1]
     )
-    return u, growth * stretch * (bound + inexact + rounding)
+    return u, growth * stretch * (bound + inexact + rounding), bound <= wanted
 
 
 def _coefficients(H: Array, nodes: Array) -> Array:
