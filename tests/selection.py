@@ -22,7 +22,6 @@ is_slow = _any_of(
     r"test_process\.py::test_(thread_limits|fork_after|jax_follows)",
     # Compilers at length
     r"test_jax\.py::.*shard",
-    r"test_batch_export\.py::.*(dynamic|symbolic)_batch\[(?!phi\b(?!_))",
     r"inductor|test_other_functions_compile",
     # The largest problems
     r"test_a_hundred_thousand_unknowns|test_large_diffusion",

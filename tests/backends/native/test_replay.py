@@ -137,6 +137,16 @@ def test_history_does_not_change_the_bits(variant):
     assert phimat.phi(A, range(3)).tobytes() == first[0]
 
 
+@pytest.mark.parametrize(("n", "dtype"), [(83, np.float32), (128, np.float64), (57, np.complex128)])
+def test_sharing_a_lone_matrix_does_not_change_the_bits(variant, n, dtype):
+    A = gaussian(np.random.default_rng(7), (1, n, n), dtype)
+    launch = programs.prepare(variant, Phi((0, 1)), A.dtype, A.shape)
+    for threads in 2, 5:
+        result = np.empty(launch.shape, dtype)
+        assert launch.recording.run(lambda threads=threads: threads, result, A, openmp=True)
+        np.testing.assert_array_equal(result, phimat.phi(A[0], [0, 1]))
+
+
 def test_the_cache_is_bounded():
     with settings.use("baseline"):
         for count in range(1, programs.KEPT + 20):

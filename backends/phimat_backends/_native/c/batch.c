@@ -3,6 +3,7 @@
    The blocks depend on the batch alone, so the bits do not depend on the threads. Nothing is
    locked, so a fork leaves nothing locked. */
 
+#include <limits.h>
 #include <stdatomic.h>
 #include <string.h>
 
@@ -16,7 +17,8 @@ typedef struct {
     const Buffer *buffers;
     ptrdiff_t members, block;
     size_t workspace;
-    double pause; /* when to, or 0 */
+    const Team *helpers; /* for the products of a lone member, or null */
+    double pause;        /* when to, or 0 */
     atomic_ptrdiff_t next;
     atomic_int status;
 } Job;
@@ -106,7 +108,8 @@ static Status run_block(const Job *job, ptrdiff_t first, char *workspace) {
         const int filled = count - k < program->lanes ? count - k : program->lanes;
         Status status = UNRECORDED;
         for (int t = 0; status == UNRECORDED && t < program->count; t++)
-            status = replay(program, program->tapes[t], job->buffers, order + k, filled, workspace);
+            status = replay(program, program->tapes[t], job->buffers, order + k, filled, workspace,
+                            job->helpers);
         if (status != DONE) return status;
     }
     return DONE;
@@ -164,6 +167,9 @@ Status run_batch(Batch *batch, Team team, double patience) {
         if (job.workspace < program->tapes[t]->workspace)
             job.workspace = program->tapes[t]->workspace;
     const ptrdiff_t blocks = (job.members - batch->done + job.block - 1) / job.block;
+    /* Only threads that are awake already can help with one product. The caller counts twice. */
+    const Team helpers = {team.wanted, team.limit + (team.limit < INT_MAX), true};
+    if (job.members == 1 && team.openmp && team.wanted > 1) job.helpers = &helpers;
     if (team.wanted > blocks) team.wanted = (int)blocks;
     run_on_team(team, work, &job);
     batch->done = atomic_load(&job.next); /* every block that is taken is finished */

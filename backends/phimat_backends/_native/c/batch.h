@@ -15,6 +15,11 @@ typedef struct {
 void forget_teams(void);
 void run_on_team(Team team, Task *task, void *context);
 
+/* replay.c: DONE, STOPPED, or UNRECORDED where a guard fails. Large products are shared with
+   `helpers`, unless that is null. */
+Status replay(const Program *program, const Tape *tape, const Buffer *buffers,
+              const ptrdiff_t *members, int count, char *workspace, const Team *helpers);
+
 typedef struct {
     const Program *program;
     const Buffer *buffers;

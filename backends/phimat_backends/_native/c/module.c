@@ -79,13 +79,13 @@ static PyObject *add(PyObject *self, PyObject *args) {
    is closing, and the helpers use this thread's stack. */
 static Status run_without_gil(Batch *batch, PyObject *thread_limit, bool openmp) {
     Team team = {useful_threads(batch), 1, openmp};
-    if (team.wanted > 1) {
+    if (team.wanted > 1 || (openmp && batch_cost(batch) > 10 * SHORT_CALL)) {
         PyObject *answer = PyObject_CallNoArgs(thread_limit);
         const long limit = answer ? PyLong_AsLong(answer) : -1;
         Py_XDECREF(answer);
         if (PyErr_Occurred()) return PAUSED;
         team.limit = limit < 1 ? 1 : limit < INT_MAX ? (int)limit : INT_MAX;
-        if (openmp) team.wanted = team.limit; /* those threads are awake already */
+        if (openmp && has_openmp()) team.wanted = team.limit; /* those threads are awake already */
     }
     Status status;
     do {

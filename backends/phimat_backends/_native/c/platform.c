@@ -38,7 +38,10 @@ static unsigned __stdcall help(void *argument) {
     return 0;
 }
 
-/* The OpenMP runtimes of Windows share no entry point. */
+bool has_openmp(void) {
+    return false; /* the runtimes of Windows share no entry point */
+}
+
 void run_with_helpers(int helpers, bool openmp, Task *task, void *context) {
     Call call = {task, context};
     HANDLE threads[MOST_THREADS];
@@ -92,6 +95,14 @@ void watch_for_forks(void (*in_child)(void)) {
 /* GCC's entry point, which the runtimes of LLVM and Intel have too. */
 typedef void Parallel(void (*function)(void *), void *argument, unsigned threads, unsigned flags);
 
+static Parallel *openmp_entry(void) {
+    return forked ? NULL : dlsym(RTLD_DEFAULT, "GOMP_parallel");
+}
+
+bool has_openmp(void) {
+    return openmp_entry();
+}
+
 typedef struct {
     Call call;
     pthread_t caller;
@@ -113,7 +124,7 @@ static void *help(void *argument) {
 
 void run_with_helpers(int helpers, bool openmp, Task *task, void *context) {
     Call call = {task, context};
-    Parallel *parallel = openmp && !forked ? dlsym(RTLD_DEFAULT, "GOMP_parallel") : NULL;
+    Parallel *parallel = openmp ? openmp_entry() : NULL;
     /* The whole of OpenMP's team enters, as it would end the threads that a smaller one left out.
      */
     if (parallel) return parallel(enter_region, &(Region){call, pthread_self(), helpers}, 0, 0);

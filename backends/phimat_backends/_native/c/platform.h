@@ -22,6 +22,9 @@ Instructions widest_instructions(void);
 typedef void Task(void *context, bool is_caller);
 void run_with_helpers(int helpers, bool openmp, Task *task, void *context);
 
+/* Whether it is possible. */
+bool has_openmp(void);
+
 /* To be called once, before any helper starts. `in_child` then runs after each fork. */
 void watch_for_forks(void (*in_child)(void));
 

@@ -157,8 +157,4 @@ typedef struct {
 void load(const Group *group, const Op *op, char *view);
 void store(const Group *group, const Op *op, char *view);
 
-/* replay.c: DONE, STOPPED, or UNRECORDED where a guard fails. */
-Status replay(const Program *program, const Tape *tape, const Buffer *buffers,
-              const ptrdiff_t *members, int count, char *workspace);
-
 #endif
