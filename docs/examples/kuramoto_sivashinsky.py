@@ -17,7 +17,7 @@ def transport(t, v):
     return -0.5j * k * np.fft.rfft(np.fft.irfft(v) ** 2)
 
 
-solution = integrate(transport, start, times, diagonal=k**2 - k**4, atol=1e-5)
+solution = integrate(transport, start, times, diagonal=k**2 - k**4, atol=1e-6)
 u = np.fft.irfft(solution.y)
 
 # The flow is chaotic, so only its beginning can be checked: against short, fixed steps.

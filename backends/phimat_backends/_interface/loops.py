@@ -4,7 +4,7 @@ Unlike a kernel's control flow, these are seen by the library's transformations.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -77,7 +77,7 @@ class Loops(Intake, Engine):
         raise NotImplementedError
 
     def scan(
-        self, function: Callable[[Tree, Tree], tuple[Tree, Array]], carry: Tree, rows: Tree
+        self, function: Callable[[Tree, Any], tuple[Tree, Array]], carry: Tree, rows: Any
     ) -> Array:
         """The stack of the values from `carry, value = function(carry, row)`."""
         raise NotImplementedError

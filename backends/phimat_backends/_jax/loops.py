@@ -57,7 +57,7 @@ class JaxLoops(Loops):
         return rows.at[places].add(values, mode="drop", unique_indices=True)
 
     def scan(
-        self, function: Callable[[Tree, Tree], tuple[Tree, Array]], carry: Tree, rows: Tree
+        self, function: Callable[[Tree, Any], tuple[Tree, Array]], carry: Tree, rows: Any
     ) -> Array:
         return lax.scan(jax.checkpoint(function, prevent_cse=False), carry, rows)[1]
 

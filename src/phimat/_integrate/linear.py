@@ -129,10 +129,10 @@ class Dense(Diagonal):
         return v @ self.operator
 
     def between(self, h: Array, w: Terms, theta: Array, tols: Tolerances) -> Array:
-        return (self.for_output or super()).between(h, w, theta, tols)
+        return (self.for_output.between if self.for_output else super().between)(h, w, theta, tols)
 
     def at_once(self, theta: Array) -> int:
-        return (self.for_output or super()).at_once(theta)
+        return self.for_output.at_once(theta) if self.for_output else super().at_once(theta)
 
 
 def _addition(a: float, count: int) -> Array:
