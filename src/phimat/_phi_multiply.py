@@ -91,6 +91,8 @@ def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
     """`phi_multiply`, for the w[j] that are given."""
     if type(A) is not np.ndarray:
         A = _prepare.unwrapped(A)
+        if (u := _prepare.small_action(A, given, t, tol)) is not None:
+            return u
     small = _accept.small_call(t, A, *given.values())
     if small and (u := dense.small_action(tuple(given), *small)) is not None:
         return u

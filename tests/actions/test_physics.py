@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import sparse, special
+from scipy import fft, sparse, special
 
 from bench import physics
 from bench.physics import KINDS, YEAR
@@ -200,3 +200,14 @@ def test_reference_cases():
         A, w, t, tol = make_case()
         error = vector_error(phi_multiply(A, w, t, tol=tol), answers[make_case.__name__])
         assert error < (2 * tol if tol else 1e-8), make_case.__name__
+
+
+@pytest.mark.parametrize("turn", [1, 1j])
+def test_early_times_keep_their_digits_beside_late_ones(rng, turn):
+    n, times = 4000, np.geomspace(1e-3, 300, 25)
+    w = rng.standard_normal(n)
+    modes = np.exp(turn * times[:, None] * physics.eigenvalues(n)) * physics.sines(w)
+    exact = fft.dst(modes, 1, norm="ortho")
+    u = phi_multiply(turn * physics.laplacian(n), w, times)
+    errors = np.linalg.norm(u - exact, axis=1) / np.linalg.norm(u, axis=1)
+    assert (errors < 2e-15 * (2 + times)).all()

@@ -242,3 +242,14 @@ for t in 1.0, 1e4:
         [sys.executable, "-W", "error", "-c", script], capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("dtype", ["f", "d", "D"])
+@pytest.mark.parametrize("t", [0.0, 0.3, -0.3, 40])
+def test_a_number_and_a_list_of_one_time_give_the_same_bits(rng, dtype, t):
+    w = [rng.standard_normal(3).astype(dtype), None, np.ones(3, dtype)]
+    A = sparse.csr_array(SMALL, dtype="f")
+    for operator in A, A.tolil(), prepare(A), prepare(A, mass=MASS):
+        u = phi_multiply(operator, w, t)
+        np.testing.assert_array_equal(u, phi_multiply(operator, w, [t])[0], strict=True)
+        assert not np.shares_memory(u, w[0])

@@ -48,9 +48,11 @@ def solve(problem: Problem) -> Attempt:
     entrywise = positive and small_entries.are_promised(problem)
     problem = problem._replace(spectrum=spectrum, entrywise=entrywise)
 
-    routes = [*chebyshev.offers(problem), *taylor.offers(problem)]
-    if spectrum.norm > MILD:
-        routes += exponentials.offers(problem)
+    routes = taylor.offers(problem)
+    if spectrum.norm <= MILD:  # weighing the two series would cost more than it could save
+        routes = routes or chebyshev.offers(problem)
+    else:
+        routes = [*chebyshev.offers(problem), *routes, *exponentials.offers(problem)]
         rival = min(route.cost for route in routes)
         routes += [*shift_invert.offers(problem, rival), *pade.offers(problem, rival)]
         routes += blocks.offers(problem, solve)

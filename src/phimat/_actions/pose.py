@@ -130,7 +130,8 @@ def _in_range(
     size = reduce(np.maximum, [np.log2(peak) + weights[j][1] for j, peak in sizes.items()])
     most = MAX_EXPONENT[backend.precision(start)]
     room, scale = 0.4 * most, None
-    if not -room / 8 <= extremes(size)[0] <= extremes(size)[1] <= room:
+    low, high = extremes(size)
+    if not -room / 8 <= low <= high <= room:
         size = np.floor(np.where(size > -math.inf, size, 0))
         scale = np.where(size < -room / 8, size, np.maximum(size - math.floor(room), 0))
 

@@ -26,6 +26,7 @@ SMALL_ENTRIES = "the smallest entries of the result may be inaccurate relative t
 LINEAR = 1e-2  # while rounding changes tA by less, two runs differ by about their error
 # By bits: the least normal number, and the least norm whose square keeps all its digits.
 _SMALLEST = {24: (2.0**-126, 2.0**-40), 53: (2.0**-1022, 2.0**-459)}
+_UNDERFLOW = 2.0**-970  # below it, a result's own rounding is more than a roundoff
 
 
 class Goal(NamedTuple):
@@ -219,9 +220,12 @@ def extremes(x: Array) -> tuple[float, float]:
 
 def worst(errors: Array, sizes: Array) -> float:
     """The largest ratio, where 0/0 is 0 and NaN is infinite. Underflow is no error."""
-    _, ratio = extremes(errors / np.maximum(sizes, 2.0**-970))
+    if errors.size == 1 == sizes.size:
+        ratio = errors.item() / max(sizes.item(), _UNDERFLOW)
+    else:
+        _, ratio = extremes(errors / np.maximum(sizes, _UNDERFLOW))
     return math.inf if math.isnan(ratio) else ratio
 
 
 def is_finite(backend: Backend, x: Array) -> bool:
-    return not backend.xp.count_nonzero(~backend.xp.isfinite(x))
+    return bool(backend.xp.count_nonzero(backend.xp.isfinite(x)) == math.prod(x.shape))

@@ -3,7 +3,15 @@
 The actions are imported only when one arrives. That is slow, and dense work need not pay for it.
 """
 
-from .arguments import accept
+from .arguments import accept, small_action
 from .prepared import Prepared, by_entries, is_operator, prepare, unwrapped
 
-__all__ = ["Prepared", "accept", "by_entries", "is_operator", "prepare", "unwrapped"]
+__all__ = [
+    "Prepared",
+    "accept",
+    "by_entries",
+    "is_operator",
+    "prepare",
+    "small_action",
+    "unwrapped",
+]

@@ -65,14 +65,21 @@ def act(
         u = deliver.on_device(deliver.request_of(backend, A, terms, t, tol))
     if u is None:
         own, known = (A[1:], A.n) if isinstance(A, Triplets) else ((), A)
-        on_host = partial(_on_host, known, tuple(terms), tol, tracked)
+        work = partial(_callback, known, tuple(terms), tol, tracked)
         u = backend.call_on_host(
-            on_host, (t.shape[0], *terms[max(terms)].shape), *own, *terms.values(), t
+            work, (t.shape[0], *terms[max(terms)].shape), *own, *terms.values(), t
         )
     return deliver.as_batch(backend, u, batch)
 
 
-def _on_host(
+def on_host(A: Any, terms: dict[int, Array], t: Array, tol: float | None) -> Array:
+    """The same on NumPy's columns. A may still be SciPy's."""
+    with np.errstate(all="ignore"):
+        A = A if isinstance(A, SparseMatrix) else checked(NUMPY.entries(A))
+        return deliver.on_host(deliver.request_of(NUMPY, A, terms, t, tol), (), False)[0]
+
+
+def _callback(
     A: Any, indices: tuple[int, ...], tol: float | None, tracked: bool, *arrays: Array
 ) -> Any:
     """If A is only its order, its triplets lead the arrays."""

@@ -11,7 +11,6 @@ watched, and answered with shorter steps.
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +31,7 @@ _RECOVERY = 1.05  # how fast the steps may grow back towards one that failed
 _LONGEST_WAVE = 1024.0  # a longer θ would save under a tenth of the terms
 _TABLE_ENTRIES = 1 << 21  # the most weights for one step
 _LARGEST_EXPONENT = {24: 30.0, 53: 400.0}  # by bits: e to this leaves the data half the range
+_UNSEEN = 1e-24  # a weight this far below the last time's is lost in that one's rounding
 _OTHER_ROUNDING = 1.0271  # any radius serves, so a second run takes another
 
 
@@ -135,10 +135,10 @@ def _stretch(cancellation: float, allowed: float) -> float:
 def _sum(steps: series.Steps, frame: series.Frame, theta: Array, budget: Budget) -> Sum:
     problem, most = steps.problem, float(theta[-1])
     backend, waves, root = problem.backend, problem.spectrum.waves, most**0.5
-    p, sign = problem.p, 1.0 if waves else -1.0
-    weights = _weights(theta, waves, p) if len(theta) > 1 else _recent(most, waves, p)
-    last = np.abs(weights[-1])
-    least = max(problem.p + 2, most if waves else 0)  # before it, a small term means nothing
+    p, eps, sign = problem.p, problem.eps, 1.0 if waves else -1.0
+    weights = series.weights(_weights, theta, waves, p, eps=eps)
+    last = weights.last
+    least = max(p + 2, most if waves else 0)  # before it, a small term means nothing
     hump: Array = 0.0
     for count, sums, terms in series.partial_sums(steps, frame, sign, weights, budget):
         each = norms(backend, terms)
@@ -146,21 +146,16 @@ def _sum(steps: series.Steps, frame: series.Frame, theta: Array, budget: Budget)
         if not extremes(hump + sizes)[1] < math.inf:
             break
         tail = max(last[count - 1 : count + 1].tolist()) * (1 + root / 4)
-        if count < least or worst(sizes, hump) * tail > problem.eps:
+        if count < least or worst(sizes, hump) * tail > eps:
             continue
         size = norms(backend, sums[-1, ...])
         error = worst(sizes, size)
         if problem.units is not None:
             error = max(error, problem.error(terms[-2:, ...], sums[-1, ...]))
         cancellation = worst(hump, size) / (1 + root)
-        if tail * error <= problem.eps or cancellation > _allowed(problem):
+        if tail * error <= eps or cancellation > _allowed(problem):
             return Sum(sums, hump, cancellation)
     return Sum(sums, hump, math.inf)
-
-
-@lru_cache(maxsize=32)
-def _recent(theta: float, waves: bool, p: int) -> Array:
-    return _weights(np.array([theta]), waves, p)
 
 
 def _weights(theta: Array, waves: bool, p: int) -> Array:
@@ -178,4 +173,5 @@ def _weights(theta: Array, waves: bool, p: int) -> Array:
         ratios.append(ratio := half / (k + sign * half * ratio))
     weights = np.array([0 * half + 1, *ratios[:1:-1]]).reshape(length, -1).T.cumprod(axis=1)
     weights[:, 1:] *= 2
-    return weights / weights[:, :: 2 if waves else 1].sum(axis=1, keepdims=True)
+    weights /= weights[:, :: 2 if waves else 1].sum(axis=1, keepdims=True)
+    return np.where(np.abs(weights) < _UNSEEN * np.abs(weights[-1]), 0.0, weights)

@@ -1,10 +1,10 @@
 """Summing a series of vectors for several times at once. Taylor's and Chebyshev's share this."""
 
 import math
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Hashable, Iterator
+from functools import lru_cache, partial
 from itertools import chain, islice, pairwise, repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,29 @@ def _short(x: float) -> float:
     return math.ldexp(round(fraction * 2.0**44), exponent - 44)
 
 
+class Weights(NamedTuple):
+    table: Array  # (times, terms)
+    last: Array  # the sizes of its last row
+    lengths: Array  # of its rows, less the zeros at their ends
+    likely: int  # the number of terms that the series needs, if they keep their size
+
+
+def weights(find: Callable[..., Array], theta: Array, *key: Hashable, eps: float) -> Weights:
+    """Of the table find(θ, *key). Those for a lone θ are kept, since steps tend to recur."""
+    if len(theta) == 1:
+        return _kept_weights(find, (theta.item(),), key, eps)
+    return _weights(find, theta, key, eps)
+
+
+def _weights(find: Callable[..., Array], theta: Any, key: tuple[Any, ...], eps: float) -> Weights:
+    last = np.abs((table := find(np.asarray(theta), *key))[-1])
+    likely = int(np.flatnonzero(last >= last.max() * eps / _MARGIN)[-1]) + 2
+    return Weights(table, last, len(last) - (table[:, ::-1] != 0).argmax(axis=1), likely)
+
+
+_kept_weights = lru_cache(maxsize=32)(_weights)
+
+
 class Partial(NamedTuple):
     length: int  # of the terms so far
     sums: Array  # (times, n, columns)
@@ -55,15 +78,12 @@ class Partial(NamedTuple):
 
 
 def partial_sums(
-    steps: "Steps", frame: Frame, sign: float, weights: Array, budget: Budget
+    steps: "Steps", frame: Frame, sign: float, weights: Weights, budget: Budget
 ) -> Iterator[Partial]:
     """Σₖ weights[i, k]·xₖ for each time i, after each run of the terms of `_recurrence`."""
-    problem, shape, (times, length) = steps.problem, steps.u.shape, weights.shape
-    backend, table, each = problem.backend, problem.upload(weights), term_cost(problem)
-    # One run ends where the series would, if its terms kept their size.
-    sizes = np.abs(weights[-1])
-    likely = int((sizes >= extremes(sizes)[1] * problem.eps / _MARGIN).nonzero()[0][-1]) + 2
-    likely = min(max(likely, problem.p + 2), length)
+    problem, shape, (times, length) = steps.problem, steps.u.shape, weights.table.shape
+    backend, table, each = problem.backend, problem.upload(weights.table), term_cost(problem)
+    likely = min(max(weights.likely, problem.p + 2), length)  # where one run ends
     most = min(max(times, _SHORT_RUN, _RUN_ENTRIES // math.prod(shape)), _LONG_RUN, likely + 8)
     later = min(max(likely // 16, 3), most)
     ends = [0, *range(likely, 1, -most)[::-1], *range(likely + later, length + 1, later)]
@@ -80,10 +100,15 @@ def partial_sums(
     for first, last in pairwise(ends):
         budget.spend((last - first) * each)
         run = list(islice(terms, last - first))
-        stack = backend.xp.stack(run) if rows is None else rows[: len(run)]
-        sums += backend.reshape(
-            table[:, first:last] @ backend.reshape(stack, (len(run), -1)), (times, *shape)
-        )
+        if rows is None:
+            stack = backend.xp.stack(run)
+            part = table[:, first:last] @ backend.reshape(stack, (len(run), -1))
+            sums += backend.reshape(part, (times, *shape))
+        elif first:  # the series of an early time ends early, and its sum is then left alone
+            stack, done = rows[: len(run)], (weights.lengths > first).argmax()
+            sums[done:] += backend.combine(table[done:, first:last], stack)
+        else:
+            sums += backend.combine(table[:, :last], stack := rows[:last])
         yield Partial(last, sums, stack)
 
 
@@ -182,7 +207,7 @@ class Steps:
             self.error = max(self.error, worst(noise[:passed], sizes) * problem.largest_unit)
         if len(self.stops) and not problem.p and not left.any():  # all has underflowed
             self.results.append(problem.backend.xp.stack([self.u] * len(self.stops)))
-            self.error = max(self.error, worst(self._carried(self.stops - self.sigma), 0))
+            self.error = max(self.error, worst(self._carried(self.stops - self.sigma), left))
             self.stops = self.stops[:0]
 
     def _carried(self, waits: Array) -> Array:

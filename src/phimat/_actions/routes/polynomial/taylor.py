@@ -37,11 +37,11 @@ def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
     while len(steps.stops):
         waits = steps.waits(h)
         theta = radius * waits
-        weights = _weights(theta, problem.p) * np.exp(-frame.shift * theta)[:, None]
+        weights = series.weights(_weights, theta, frame.shift, problem.p, eps=problem.eps)
         # The paths that end in a tiny entry spread their unlikely jumps evenly over the steps.
         floor = _FLOOR[bits] ** min(1.0, float(waits[-1] / steps.stops[0]))
         for count, sums, terms in series.partial_sums(steps, frame, 0.0, weights, budget):
-            weight = max(weights[-1, count - 1 : count + 1].tolist()) / problem.eps
+            weight = max(weights.last[count - 1 : count + 1].tolist()) / problem.eps
             if count > problem.p + 1 and _is_negligible(
                 problem, (terms[-1, ...] + terms[-2, ...]) * weight, sums, floor
             ):
@@ -60,12 +60,12 @@ def _frame(problem: Problem, stretch: float) -> series.Frame:
     return series.Frame.around(problem.t, -d - extra, radius + extra, max(p, 1.0), 0)
 
 
-def _weights(theta: Array, p: int) -> Array:
-    """θᵏ/k! for each θ, until it is below 1e-270·e^θ."""
+def _weights(theta: Array, shift: float, p: int) -> Array:
+    """e^(−shift·θ)·θᵏ/k! for each θ, until θᵏ/k! is below 1e-270·e^θ."""
     length = int(theta[-1] + 36 * math.sqrt(theta[-1])) + 176 + p
     ratios = theta[:, None] / np.maximum(np.arange(length), 1)
     ratios[:, 0] = 1
-    return np.cumprod(ratios, axis=1)
+    return np.cumprod(ratios, axis=1) * np.exp(-shift * theta)[:, None]
 
 
 def _is_negligible(problem: Problem, terms: Array, sums: Array, floor: float) -> bool:
