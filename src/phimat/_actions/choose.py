@@ -49,10 +49,11 @@ def solve(problem: Problem) -> Attempt:
     problem = problem._replace(spectrum=spectrum, entrywise=entrywise)
 
     routes = taylor.offers(problem)
-    if spectrum.norm <= MILD:  # weighing the two series would cost more than it could save
-        routes = routes or chebyshev.offers(problem)
-    else:
-        routes = [*chebyshev.offers(problem), *routes, *exponentials.offers(problem)]
+    # For one mild step, weighing the two series would cost more than it could save.
+    if not routes or spectrum.norm > MILD or len(problem.stops) > 1:
+        routes = [*chebyshev.offers(problem), *routes]
+    if spectrum.norm > MILD:
+        routes += exponentials.offers(problem)
         rival = min(route.cost for route in routes)
         routes += [*shift_invert.offers(problem, rival), *pade.offers(problem, rival)]
         routes += blocks.offers(problem, solve)

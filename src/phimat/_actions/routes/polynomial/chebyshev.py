@@ -27,6 +27,7 @@ from . import series
 _CANCELLATION, _MOST_CANCELLATION, _SHARE = 24.0, 1e5, 1e-3
 _CAUTIOUS_STEP = 32.0  # the first θ where the segment is a guess
 _LUCKY = 2.0  # cautious first steps take about this many times the terms of a single one
+_DECAY = 50.0  # by which a solution of a stiff problem typically falls
 _RECOVERY = 1.05  # how fast the steps may grow back towards one that failed
 _LONGEST_WAVE = 1024.0  # a longer θ would save under a tenth of the terms
 _TABLE_ENTRIES = 1 << 21  # the most weights for one step
@@ -42,9 +43,11 @@ class Sum(NamedTuple):
 
 
 def offers(problem: Problem) -> list[Route]:
-    cost = _cost(problem, problem.spectrum.skew)
+    spectrum, cost = problem.spectrum, _cost(problem, problem.spectrum.skew)
     if problem.entrywise and small_entries.allowance(problem, problem.start[None, ...]) < 1e-12:
         cost *= 2  # it is right by the norm, so tiny entries take a second run
+    elif spectrum.hermitian and _DECAY * problem.eps * spectrum.norm > problem.goal.enough:
+        cost *= 2  # so does a bound on rounding that is too crude
     route = series.route("chebyshev", problem, _solve, cost)
     return [route._replace(in_long_double=problem.backend is NUMPY and not problem.A.mass)]
 
