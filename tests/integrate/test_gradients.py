@@ -106,7 +106,21 @@ def test_torch_func_and_inference():
         torch.vmap(end)(torch.ones(2))
 
 
+class Decay(torch.nn.Module):
+    def forward(self, y0):
+        return integrate(lambda t, y: -y * y, 2 * y0, [0, 1], rtol=1e-4).y[1]
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_torch_traces_are_refused():
     with pytest.raises(TypeError, match="cannot trace"):
-        torch.jit.trace(lambda y0: integrate(lambda t, y: -y, y0, [0, 1]).y, torch.ones(2))
+        torch.jit.trace(Decay(), torch.ones(2))
+    with pytest.raises(TypeError, match="cannot trace"):
+        torch.export.export(Decay(), (torch.ones(2),))
+
+
+def test_torch_compile_goes_around_the_loop():
+    graphs, y0 = [], torch.tensor([1.0, 3.0], requires_grad=True)
+    y = torch.compile(Decay(), backend=lambda graph, _: graphs.append(graph) or graph)(y0)
+    assert torch.allclose(torch.autograd.grad(y.sum(), y0)[0], 2 / (1 + 2 * y0) ** 2, rtol=1e-3)
+    assert len(graphs) <= 2  # what comes before it and after

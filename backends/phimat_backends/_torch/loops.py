@@ -1,5 +1,6 @@
 """Loops of unknown length in PyTorch: eager, and checkpointed while a gradient is recorded."""
 
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -46,10 +47,11 @@ class TorchLoops(Loops):
             return None
 
     def run_loops(self, function: Callable[[], Result], like: Array) -> Result:
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(function)()
-        if is_recorded():
+        if is_recorded() and not torch.compiler.is_dynamo_compiling():
             raise TypeError(_NO_VALUES)
+        # Past a graph break this runs eagerly, yet Dynamo would still trace all that it calls.
+        if "torch._dynamo" in sys.modules:
+            function = torch.compiler.disable(function)
         try:
             return function()
         except RuntimeError as error:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from typing import Any, Generic, NamedTuple, TypedDict, Unpack, overload
 
 import numpy as np
@@ -11,7 +10,7 @@ from phimat._integrate.derivatives import Rates
 from phimat._integrate.loop import State, solve
 from phimat._integrate.output import Deferred, Immediate
 from phimat._types import Field, Foreign, NumPyArray, T
-from phimat_backends import NUMPY, Backend, Shape, find
+from phimat_backends import NUMPY, Backend, Shape, find, warn
 
 from .pose import pose
 
@@ -95,7 +94,7 @@ def integrate(
         entries. By default it comes from automatic differentiation, or from differences.
     rtol : float
     atol : array_like
-        Each step's estimated error in each entry is kept below atol + rtol·|y|.
+        Each step's estimated error, in units of atol + rtol·|y|, has a root mean square below 1.
     step : float, optional
         A fixed length for all steps but the last. The error is then not controlled.
     batch_axes : int
@@ -132,7 +131,7 @@ def integrate(
     if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Real) or not max_steps >= 1:
         raise ValueError(f"max_steps is {max_steps!r}; pass a positive integer")
 
-    def run() -> Solution:
+    def run() -> tuple[Solution, str]:
         stepper, state, layout, t, dtype = pose(
             f, y0, times, linear, diagonal, jac, rtol, atol, step, batch_axes
         )
@@ -147,14 +146,17 @@ def integrate(
         success, steps = (
             backend.xp.reshape(x, layout.batch) for x in (state.finished, state.steps)
         )
-        if not (backend.compiles_loops and backend.is_tracked(success)):
-            _warn(backend, state, layout.batch)
-        return Solution(t, y, success, steps)
+        is_traced = backend.compiles_loops and backend.is_tracked(success)
+        trouble = "" if is_traced else _trouble(backend, state, layout.batch)
+        return Solution(t, y, success, steps), trouble
 
     like = next((x for x in (y0, times, diagonal, linear) if find(x) not in (None, NUMPY)), None)
     owner = find(like) or NUMPY
     with owner.context(like):
-        return owner.run_loops(run, like)
+        solution, trouble = owner.run_loops(run, like)
+    if trouble:
+        warn(trouble)
+    return solution
 
 
 def failure(backend: Backend, state: State, system: int = 0) -> str:
@@ -170,13 +172,12 @@ def failure(backend: Backend, state: State, system: int = 0) -> str:
     return f"at t = {float(t):.9g}: {cause}"
 
 
-def _warn(backend: Backend, state: State, batch: Shape) -> None:
+def _trouble(backend: Backend, state: State, batch: Shape) -> str:
     if not backend.anywhere(~state.finished):
-        return
+        return ""
     (failed,) = backend.xp.nonzero(~backend.reshape(state.finished, (-1,)))
     first, who = int(failed[0]), ""
     if batch:
         index = [int(i) for i in np.unravel_index(first, batch)]
         who = f" for {failed.shape[0]} of {math.prod(batch)} systems, as for {index}"
-    message = f"integrate failed{who} {failure(backend, state, first)}; y is NaN from there on"
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
+    return f"integrate failed{who} {failure(backend, state, first)}; y is NaN from there on"
