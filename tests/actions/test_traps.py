@@ -137,6 +137,15 @@ def test_no_negative_entry_beyond_that(t, tol):
     assert phi_multiply(physics.laplacian(50_000), np.eye(1, 50_000)[0], t, tol=tol).min() >= 0
 
 
+@pytest.mark.parametrize("n", range(8, 30))
+@pytest.mark.parametrize("last", [0.3, 3.0, 70.0])
+def test_entries_as_far_off_as_a_series_is_long(n, last):
+    A, v, times = physics.laplacian(n), np.eye(n)[0], last * np.array([3e-5, 5e-4, 3e-3, 1])
+    for t, u in zip(times, phi_multiply(A, v, times), strict=True):
+        exact = positive_series(A, v, t)
+        np.testing.assert_allclose(u, exact, rtol=1e-6, atol=1e-100)
+
+
 def test_the_tails_of_a_drift_with_detailed_balance():
     A, v, t, tol = hard_actions.fokker_planck(m=16)
     exact = positive_series(A, v, t / 4000)

@@ -92,7 +92,8 @@ def _by_digits(problem: Problem, budget: Budget, again: bool) -> Attempt:
     M, (whole, rest) = M * 2.0**-levels, np.divmod(np.ldexp(stops, levels), 1)
 
     terms = [X]
-    for k in range(1, _TAYLOR_TERMS + problem.p):
+    # Two series of one length would agree on the far entries that both have cut short.
+    for k in range(1, _TAYLOR_TERMS + problem.p + 4 * again):
         terms.append(terms[-1] @ M.mT * (1 / k))
     powers = problem.upload(rest[:, None] ** np.arange(len(terms)))
     shape = len(stops), *X.shape

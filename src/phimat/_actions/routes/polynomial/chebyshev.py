@@ -32,7 +32,8 @@ _RECOVERY = 1.05  # how fast the steps may grow back towards one that failed
 _LONGEST_WAVE = 1024.0  # a longer θ would save under a tenth of the terms
 _TABLE_ENTRIES = 1 << 21  # the most weights for one step
 _LARGEST_EXPONENT = {24: 30.0, 53: 400.0}  # by bits: e to this leaves the data half the range
-_UNSEEN = 1e-24  # a weight this far below the last time's is lost in that one's rounding
+_UNSEEN = 1e-8  # roundoffs of the last time's weight, below which an earlier time's is dropped
+_FURTHER = 1e-6  # two series of one length would agree on the far entries that both have cut short
 _OTHER_ROUNDING = 1.0271  # any radius serves, so a second run takes another
 
 
@@ -85,10 +86,11 @@ def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
         cautious = max(cautious, (radius / spectrum.skew) ** 2)
     h = longest if spectrum.on_segment else min(longest, cautious / radius)
     steps, ceiling = series.Steps(problem, spectrum.growth), longest
+    eps = problem.eps * (_FURTHER if again and problem.entrywise else 1)
     while len(steps.stops):
         waits = steps.waits(h)
         theta = radius * waits
-        sums, hump, cancellation = _sum(steps, frame, theta, budget)
+        sums, hump, cancellation = _sum(steps, frame, theta, eps, budget)
         if cancellation <= _allowed(problem):
             if end:
                 sums *= problem.upload(factors := np.exp(end * waits))[:, None, None]
@@ -135,11 +137,12 @@ def _stretch(cancellation: float, allowed: float) -> float:
     return min(max(ratio, 1 / 16), 4)
 
 
-def _sum(steps: series.Steps, frame: series.Frame, theta: Array, budget: Budget) -> Sum:
+def _sum(steps: series.Steps, frame: series.Frame, theta: Array, eps: float, budget: Budget) -> Sum:
+    """One step's series, until what is left is below eps."""
     problem, most = steps.problem, float(theta[-1])
     backend, waves, root = problem.backend, problem.spectrum.waves, most**0.5
-    p, eps, sign = problem.p, problem.eps, 1.0 if waves else -1.0
-    weights = series.weights(_weights, theta, waves, p, eps=eps)
+    p, sign = problem.p, 1.0 if waves else -1.0
+    weights = series.weights(_weights, theta, waves, p, _UNSEEN * eps, eps=eps)
     last = weights.last
     least = max(p + 2, most if waves else 0)  # before it, a small term means nothing
     hump: Array = 0.0
@@ -161,7 +164,7 @@ def _sum(steps: series.Steps, frame: series.Frame, theta: Array, budget: Budget)
     return Sum(sums, hump, math.inf)
 
 
-def _weights(theta: Array, waves: bool, p: int) -> Array:
+def _weights(theta: Array, waves: bool, p: int, unseen: float) -> Array:
     """(2 − δₖ₀)·e^(−θ)Iₖ(θ), or the same with Jₖ(θ), for each θ and down to about 1e-40.
 
     Miller's backward recurrence, for their ratios, gives even the smallest to high accuracy.
@@ -177,4 +180,4 @@ def _weights(theta: Array, waves: bool, p: int) -> Array:
     weights = np.array([0 * half + 1, *ratios[:1:-1]]).reshape(length, -1).T.cumprod(axis=1)
     weights[:, 1:] *= 2
     weights /= weights[:, :: 2 if waves else 1].sum(axis=1, keepdims=True)
-    return np.where(np.abs(weights) < _UNSEEN * np.abs(weights[-1]), 0.0, weights)
+    return np.where(np.abs(weights) < unseen * np.abs(weights[-1]), 0.0, weights)
