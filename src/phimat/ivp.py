@@ -9,8 +9,8 @@ import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
 from ._integrate.output import Piece, along
-from ._ode import failure
 from ._ode.pose import Problem, pose
+from ._ode.run import failure
 
 __all__ = ["ExpRB54"]
 

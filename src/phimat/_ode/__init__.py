@@ -1,18 +1,14 @@
-"""Stiff equations in one call. `pose` checks its arguments, `equation` the user's functions."""
+"""Stiff equations in one call. `pose` checks its arguments, and `equation` its functions."""
 
-import math
 import numbers
-from typing import Any, Generic, NamedTuple, TypedDict, Unpack, overload
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeAlias, TypedDict, Unpack, overload
 
-import numpy as np
-
-from phimat._integrate.derivatives import Rates
-from phimat._integrate.loop import State, solve
-from phimat._integrate.output import Deferred, Immediate
 from phimat._types import Field, Foreign, NumPyArray, T
-from phimat_backends import NUMPY, Backend, Shape, find, warn
+from phimat_backends import NUMPY, find, warn
 
-from .pose import pose
+Rates: TypeAlias = Callable[[Any, Any], Any]  # f(t, y)
 
 
 class Solution(NamedTuple, Generic[Field]):
@@ -131,53 +127,13 @@ def integrate(
     if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Real) or not max_steps >= 1:
         raise ValueError(f"max_steps is {max_steps!r}; pass a positive integer")
 
-    def run() -> tuple[Solution, str]:
-        stepper, state, layout, t, dtype = pose(
-            f, y0, times, linear, diagonal, jac, rtol, atol, step, batch_axes
-        )
-        backend, direction = stepper.backend, stepper.direction
-        is_constant = not (find(times) is backend and backend.is_tracked(times))
-        output = (Deferred if backend.compiles_loops else Immediate)(
-            backend, stepper.method, direction * t, direction, stepper.control.slack, is_constant
-        )
-        y, state = solve(stepper, output, state, int(min(max_steps, 2**31 - 1)))
-        y = backend.unrecorded("integrate", lambda: y)
-        y = backend.cast(layout.outward(y, t.shape[0]), dtype)
-        success, steps = (
-            backend.xp.reshape(x, layout.batch) for x in (state.finished, state.steps)
-        )
-        is_traced = backend.compiles_loops and backend.is_tracked(success)
-        trouble = "" if is_traced else _trouble(backend, state, layout.batch)
-        return Solution(t, y, success, steps), trouble
+    from .run import run  # slow to import, which other work need not pay
 
+    arguments = f, y0, times, linear, diagonal, jac, rtol, atol, step, batch_axes
     like = next((x for x in (y0, times, diagonal, linear) if find(x) not in (None, NUMPY)), None)
     owner = find(like) or NUMPY
     with owner.context(like):
-        solution, trouble = owner.run_loops(run, like)
+        fields, trouble = owner.run_loops(partial(run, *arguments, max_steps=max_steps), like)
     if trouble:
         warn(trouble)
-    return solution
-
-
-def failure(backend: Backend, state: State, system: int = 0) -> str:
-    """When and why a system has stopped."""
-    fields = backend.detach(state.point.t), state.running, state.spoiled
-    t, running, spoiled = (backend.reshape(x, (-1,))[system] for x in fields)
-    if running:
-        cause = "it has taken max_steps steps; raise that, or loosen the tolerances"
-    elif spoiled:
-        cause = "f gives NaN or Inf, or the solution blows up"
-    else:
-        cause = "the step has become too small; the solution may blow up, or f be singular"
-    return f"at t = {float(t):.9g}: {cause}"
-
-
-def _trouble(backend: Backend, state: State, batch: Shape) -> str:
-    if not backend.anywhere(~state.finished):
-        return ""
-    (failed,) = backend.xp.nonzero(~backend.reshape(state.finished, (-1,)))
-    first, who = int(failed[0]), ""
-    if batch:
-        index = [int(i) for i in np.unravel_index(first, batch)]
-        who = f" for {failed.shape[0]} of {math.prod(batch)} systems, as for {index}"
-    return f"integrate failed{who} {failure(backend, state, first)}; y is NaN from there on"
+    return Solution(*fields)
