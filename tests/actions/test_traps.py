@@ -2,6 +2,7 @@
 
 import logging
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -144,6 +145,18 @@ def test_entries_as_far_off_as_a_series_is_long(n, last):
     for t, u in zip(times, phi_multiply(A, v, times), strict=True):
         exact = positive_series(A, v, t)
         np.testing.assert_allclose(u, exact, rtol=1e-6, atol=1e-100)
+
+
+@pytest.mark.parametrize(("n", "rate"), [(20, 2.0**15), (50, 2.0**11)])
+@pytest.mark.parametrize("wave", [1, 2, 5])
+def test_a_solution_that_is_only_the_rounding_of_w(impatient, n, rate, wave):
+    ring = physics.laplacian(n) + sparse.diags_array(
+        [1.0, 1.0], offsets=[1 - n, n - 1], shape=(n, n)
+    )
+    w = np.sin(2 * np.pi * wave * np.arange(n) / n)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        u = phi_multiply(16 * rate * ring, w, tol=1e-5)
+    assert said or vector_error(u, np.full(n, math.fsum(w) / n)) < 2e-5
 
 
 def test_the_tails_of_a_drift_with_detailed_balance():

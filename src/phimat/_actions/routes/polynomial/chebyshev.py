@@ -23,7 +23,7 @@ from .. import small_entries
 from . import series
 
 # How far the terms may exceed their sum, beyond what an exact segment gives: always, and at most.
-# Between those, cancellation may use up this share of the goal.
+# Between those, cancellation may use up this share of the goal; and so may truncation.
 _CANCELLATION, _MOST_CANCELLATION, _SHARE = 24.0, 1e5, 1e-3
 _CAUTIOUS_STEP = 32.0  # the first θ where the segment is a guess
 _LUCKY = 2.0  # cautious first steps take about this many times the terms of a single one
@@ -39,7 +39,7 @@ _OTHER_ROUNDING = 1.0271  # any radius serves, so a second run takes another
 
 class Sum(NamedTuple):
     sums: Array
-    hump: Array  # Σₖ |cₖ|·‖Pₖu‖ for each column
+    hump: Array  # Σₖ |cₖ|·‖Pₖu‖ for each column, plus the roundoffs that truncation is worth
     cancellation: float  # infinite if the series did not converge
 
 
@@ -71,7 +71,9 @@ def _cost(problem: Problem, skew: float) -> float:
     # A step cancels by e^(skew²/2θ), and by as much as the segment overshoots the spectrum.
     overshoot = max(edge.real, 0) if problem.p or spectrum.right > 0 else 0
     steps = math.ceil(max(min(skew / radius, 1) ** 2 * theta / 6, overshoot / 8, 1))
-    return series.cost(problem, steps, math.sqrt(74 * theta / steps) + 12)
+    return series.cost(
+        problem, steps, math.sqrt(-2 * math.log(_truncation(problem)) * theta / steps) + 12
+    )
 
 
 def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
@@ -86,10 +88,11 @@ def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
         cautious = max(cautious, (radius / spectrum.skew) ** 2)
     h = longest if spectrum.on_segment else min(longest, cautious / radius)
     steps, ceiling = series.Steps(problem, spectrum.growth), longest
-    eps = problem.eps * (_FURTHER if again and problem.entrywise else 1)
+    finest = problem.eps * (_FURTHER if again and problem.entrywise else 1)
     while len(steps.stops):
         waits = steps.waits(h)
         theta = radius * waits
+        eps = finest if again or h < steps.stops[-1] - steps.sigma else _truncation(problem)
         sums, hump, cancellation = _sum(steps, frame, theta, eps, budget)
         if cancellation <= _allowed(problem):
             if end:
@@ -127,6 +130,13 @@ def _longest(problem: Problem, radius: float, end: complex) -> float:
     return min(max(theta, _CAUTIOUS_STEP) / radius, exponent / max(abs(end.real), 1))
 
 
+def _truncation(problem: Problem) -> float:
+    """What the last step may leave out. Off the segment, a term that is small may yet grow."""
+    if problem.entrywise or problem.units is not None or not problem.spectrum.on_segment:
+        return problem.eps
+    return max(problem.eps, _SHARE * problem.goal.aim)
+
+
 def _allowed(problem: Problem) -> float:
     return min(max(_SHARE * problem.goal.aim / problem.eps, _CANCELLATION), _MOST_CANCELLATION)
 
@@ -146,9 +156,11 @@ def _sum(steps: series.Steps, frame: series.Frame, theta: Array, eps: float, bud
     last = weights.last
     least = max(p + 2, most if waves else 0)  # before it, a small term means nothing
     hump: Array = 0.0
+    sizes: Array = 0.0  # the largest so far, since the latest terms may be near a zero of Pₖ
     for count, sums, terms in series.partial_sums(steps, frame, sign, weights, budget):
         each = norms(backend, terms)
-        hump, sizes = hump + last[count - len(each) : count] @ each, np.maximum(each[-1], each[-2])
+        hump = hump + last[count - len(each) : count] @ each
+        sizes = np.maximum(sizes, np.maximum.reduce(each))
         if not extremes(hump + sizes)[1] < math.inf:
             break
         tail = max(last[count - 1 : count + 1].tolist()) * (1 + root / 4)
@@ -160,7 +172,7 @@ def _sum(steps: series.Steps, frame: series.Frame, theta: Array, eps: float, bud
             error = max(error, problem.error(terms[-2:, ...], sums[-1, ...]))
         cancellation = worst(hump, size) / (1 + root)
         if tail * error <= eps or cancellation > _allowed(problem):
-            return Sum(sums, hump, cancellation)
+            return Sum(sums, hump + sizes * (tail / problem.eps), cancellation)
     return Sum(sums, hump, math.inf)
 
 

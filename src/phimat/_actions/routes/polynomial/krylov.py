@@ -81,7 +81,13 @@ def _solve(
     columns = range(problem.start.shape[1])
     attempts = [_verified(problem.columns(k, k + 1), operand, budget) for k in columns]
     u = problem.backend.xp.concat([attempt.u for attempt in attempts], axis=-1)
-    return Attempt(u, max(attempt.error for attempt in attempts), measured=True)
+    error = max(attempt.error for attempt in attempts)
+    if (
+        problem.spectrum
+    ):  # all sweeps may miss a mode of the size of rounding that outlasts the rest
+        kept = problem.eps * np.exp(min(problem.spectrum.growth, _LOOSE) * problem.stops)
+        error = max(error, worst(kept[:, None] * problem.sizes(problem.start), problem.sizes(u)))
+    return Attempt(u, error, measured=True)
 
 
 def _verified(problem: Problem, operand: Operand, budget: Budget) -> Attempt:

@@ -46,6 +46,7 @@ _LONGEST_BASIS = 100
 _WIDEST = 250.0  # the parabola that so many vectors can just follow
 _HIGHEST_INDEX = 30  # beyond it, the integrand cancels too much
 _FINEST = 64  # roundoffs, below which the bound is not worth pressing
+_SMOOTH = 0.4  # the share of the solves that is left for a state that earlier steps have smoothed
 _DIGITS = 38.0  # the logarithm of the accuracy of the trapezoidal rule
 
 
@@ -64,6 +65,7 @@ def offers(problem: Problem, rival: float) -> list[Route]:
     if A.mass and not A.mass.definite:
         return []
     steps = -math.log(max(problem.goal.aim, problem.eps)) * (1 + math.sqrt(width) / 8) + problem.p
+    steps *= _SMOOTH if A.shared else 1
     rest = 50 * costs.CALL + costs.STREAM * n * (10 + steps / 3)  # beside the solve, in each step
 
     def cost(plan: elimination.Elimination) -> float:
@@ -179,6 +181,7 @@ def _project(
     aim, weights = max(problem.goal.aim, _FINEST * problem.eps), contour.weights[some]
     # A guess, until the size of the solution and of its entries is known
     wanted = 4 * problem.eps if problem.entrywise else max(aim * 1e-4, problem.eps)
+    look = wanted if problem.entrywise else max(problem.goal.aim, wanted)  # to find those sizes
     for m in range(1, basis.most + 1):
         # An error in this solve counts for as much as is left to find.
         sensitivity = gap * stops[-1] * bound / 4
@@ -189,7 +192,7 @@ def _project(
         ended = basis.closed or not extremes(np.abs(values[m]))[0] < 1e100
         g = np.zeros(1) if ended else (weights / values[m]) @ contour.cauchy
         bound = (1 + math.sqrt(2)) * extremes(np.abs(g))[1]
-        if not (bound <= wanted or m == basis.most):
+        if not (bound <= look or m == basis.most):
             continue
         C = _coefficients(H[:, :-1], nodes) / gap
         Y = contour.weights @ C.T * growth[:, None]
@@ -198,7 +201,8 @@ def _project(
         sizes = problem.sizes(u[..., None])[:, 0] / (growth * stretch * problem.largest_unit)
         needed = small_entries.allowance(problem, u[..., None]) / 2 if problem.entrywise else aim
         wanted = np.nanmin(sizes, initial=1) * (needed if 0 < needed < aim else aim)
-        if bound <= (wanted := max(wanted, problem.eps)):
+        look = wanted = max(wanted, problem.eps)
+        if bound <= wanted:
             break
     rounding = problem.eps * (np.abs(contour.weights) @ np.linalg.norm(C, axis=0) + gap * stops)
     if p:  # the monomials are known, and so check it all
