@@ -84,7 +84,10 @@ def solved(case: physics.Case) -> list[object]:
             return ["", "", type(said).__name__]
     seconds = time.perf_counter() - start
     memory = f"{peak_memory(call) / u.nbytes:.0f}" if seconds < 5 else ""  # it takes a second run
-    return [f"{seconds:.2f}", memory, f"{case.error(u):.0e}"]
+    error = f"{case.error(u):.0e}"
+    if case.exact.min() >= 0 and (seen := case.exact > 1e-100 * case.exact.max()).any():
+        error += f" ({np.abs(u[seen] / case.exact[seen] - 1).max():.0e})"
+    return [f"{seconds:.2f}", memory, error]
 
 
 def bcoo(side: int, patience: float) -> list[object]:
@@ -125,7 +128,7 @@ def main(argv: list[str] | None = None) -> None:
             ],
         ),
         table(
-            f"Problems from physics, at n = {n}:",
+            f"Problems from physics, at n = {n}. In brackets, the worst entry relative to itself:",
             ["problem", *measures],
             [[k, *solved(physics.KINDS[k](n))] for k in progress(physics.KINDS, "physics")],
         ),
