@@ -6,6 +6,7 @@ from pathlib import Path
 import jax.scipy.linalg
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.linalg
 import scipy.signal
 import scipy.sparse.linalg
@@ -18,12 +19,15 @@ from phimat import (
     expm,
     expm_multiply,
     gramian,
+    integrate,
+    ivp,
     phi,
     phi_cond,
     phi_elementwise,
     phi_frechet,
     phi_multiply,
     plan,
+    prepare,
 )
 
 ROOT = Path(__file__).parents[2]
@@ -67,6 +71,25 @@ def test_augmented_matrix():
 @row("solve(A, expm(A) - I)")
 def test_by_a_solve():
     close(phi(A, 1), np.linalg.solve(A, scipy.linalg.expm(A) - EYE))
+
+
+@row("loop with one matrix")
+def test_many_steps():
+    ready, ours, theirs = prepare(S), V, V
+    for _ in range(3):
+        ours, theirs = expm_multiply(ready, ours), scipy.sparse.linalg.expm_multiply(S, theirs)
+    close(ours, theirs)
+
+
+@row("solve_ivp")
+def test_stiff_equation():
+    def f(t, y):
+        return A @ y - 1e3 * y**3 + np.cos(t)
+
+    options = {"rtol": 1e-8, "atol": 1e-10}
+    theirs = scipy.integrate.solve_ivp(f, (0, 1), B[0], "Radau", **options).y[:, -1]
+    close(integrate(f, B[0], [0, 1], **options).y[-1], theirs, 1e-6)
+    close(scipy.integrate.solve_ivp(f, (0, 1), B[0], ivp.ExpRB54, **options).y[:, -1], theirs, 1e-6)
 
 
 @row("expm_frechet")

@@ -1,6 +1,5 @@
 """Loops of unknown length in PyTorch: eager, and checkpointed while a gradient is recorded."""
 
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 from phimat_backends._interface.aliases import Array, Operator
 from phimat_backends._interface.loops import Advance, Loops, Result, State
 
+from .private import is_compiler_loaded
 from .tracking import is_recorded, is_transformed
 
 _NO_VALUES = (
@@ -50,7 +50,7 @@ class TorchLoops(Loops):
         if is_recorded() and not torch.compiler.is_dynamo_compiling():
             raise TypeError(_NO_VALUES)
         # Past a graph break this runs eagerly, yet Dynamo would still trace all that it calls.
-        if "torch._dynamo" in sys.modules:
+        if is_compiler_loaded():
             function = torch.compiler.disable(function)
         try:
             return function()

@@ -1,5 +1,6 @@
 """Every private name of PyTorch that the adapter uses, and what it does without each."""
 
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import reduce
@@ -101,6 +102,10 @@ def _without_functional(x: torch.Tensor, level: int) -> torch.Tensor:
         return x
     torch._sync(x)
     return _functorch._unwrap_functional_tensor(x, True)
+
+
+def is_compiler_loaded() -> bool:
+    return "torch._dynamo" in sys.modules
 
 
 def is_in_make_fx() -> bool:

@@ -61,7 +61,7 @@ def accept(A: Any, named: dict[str, Any]) -> tuple[Callable[..., Array], Shape, 
         matrix = matrices.checked(NUMPY.entries(A))
     elif isinstance(matrix, matrices.Triplets):
         matrix = matrix._replace(values=backend.cast(matrix.values, others[0].dtype))
-        own = matrix[1:]
+        own = matrix.rows, matrix.columns, matrix.values
     tracked = False
     if backend is not NUMPY:
         with backend.context(others[0]):

@@ -21,7 +21,7 @@ class Triplets(NamedTuple):
     values: Array
 
     def entries(self, backend: Backend) -> Entries:
-        rows, columns, values = map(backend.host_array, self[1:])
+        rows, columns, values = map(backend.host_array, (self.rows, self.columns, self.values))
         inside = (rows < self.n) & (columns < self.n)  # the others are padding
         values = values[inside].astype(np.result_type(values, float), copy=False)
         return NUMPY.compress(self.n, rows[inside], columns[inside], values)
@@ -64,7 +64,8 @@ def act(
         A = checked(A.entries(backend)) if isinstance(A, Triplets) else A
         u = deliver.on_device(deliver.request_of(backend, A, terms, t, tol))
     if u is None:
-        own, known = (A[1:], A.n) if isinstance(A, Triplets) else ((), A)
+        # PyTorch 2.8's compiler fails on a slice of a named tuple.
+        known, *own = A if isinstance(A, Triplets) else (A,)
         work = partial(_callback, known, tuple(terms), tol, tracked)
         u = backend.call_on_host(
             work, (t.shape[0], *terms[max(terms)].shape), *own, *terms.values(), t
