@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 import phimat
 
-Host = NDArray[Any]
+Host = np.ndarray[tuple[Any, ...], np.dtype[Any]]  # NDArray[Any] is another in older NumPy
 
 
 def with_numpy(A: NDArray[np.float64], whole: NDArray[np.int32], unknown: Host) -> None:
@@ -27,6 +27,8 @@ def with_numpy(A: NDArray[np.float64], whole: NDArray[np.int32], unknown: Host) 
     assert_type(phimat.expm_multiply(A, A, 0, 1, num=3), Host)
     assert_type(phimat.discretize(A, A, 0.5), tuple[Host, ...])
     assert_type(phimat.gramian(A, A), Host)
+    assert_type(phimat.phi_multiply(phimat.prepare(A), A), Host)
+    assert_type(phimat.integrate(lambda t, y: -y, A, [0, 1], rtol=1e-3).y, Host)
 
 
 def with_tensors(A: torch.Tensor, weight: torch.nn.Parameter, constant: Host) -> None:
@@ -42,6 +44,7 @@ def with_tensors(A: torch.Tensor, weight: torch.nn.Parameter, constant: Host) ->
     assert_type(phimat.expm_multiply(constant, A), torch.Tensor)
     assert_type(phimat.discretize(A, constant, 0.5), tuple[torch.Tensor, ...])
     assert_type(phimat.gramian(constant, constant, A), torch.Tensor)
+    assert_type(phimat.integrate(lambda t, y: -y, A, [0, 1]).y, torch.Tensor)
 
 
 def with_jax(A: jax.Array, constant: Host) -> None:
