@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from libraries import LIBRARIES
-from selection import is_run_once, is_slow
+from selection import is_never_on_tape, is_slow
 
 
 @pytest.fixture(params=LIBRARIES, scope="session")
@@ -24,7 +24,7 @@ def pytest_addoption(parser):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--second-pass"):
-        items[:] = [item for item in items if not is_run_once(item.nodeid)]
+        items[:] = [item for item in items if not is_never_on_tape(item.nodeid)]
     for item in items:
         if is_slow(item.nodeid):
             item.add_marker(pytest.mark.slow)

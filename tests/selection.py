@@ -30,13 +30,11 @@ is_slow = _any_of(
     r"test_(entries_of_any_size|extreme_input|large_corner|whole_plane)\[(strict|standin)",
 )
 
-is_run_once = _any_of(
-    # The machine has no part in these, or they choose its state themselves
+# The machine has no part in these, or they choose its state themselves.
+is_never_on_tape = _any_of(
     r"^tests/(project|tables|backends/native)/",
     r"[\[-](strict|standin)[\]-]",
     r"test_(cupy|mps|norm_estimate|private_names|benchmarks|batch_export|types)\.py",
     r"test_jax\.py::.*(shard|lower)",
     r"test_estimated_norms|on_the_tape",
-    # Long ones that ask the kernel for nothing that a shorter test does not
-    r"integrate/test_gradients\.py::test_jax\[|test_a_hundred_thousand|test_large_diffusion",
 )
