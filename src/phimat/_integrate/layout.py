@@ -29,10 +29,10 @@ class Layout:
         return tuple(range(1, len(self.shape))) if self.batch else None
 
     def inward(self, y: Array) -> Array:
-        y = self.backend.reshape(y, self.shape)
+        backend, xp = self.backend, self.backend.xp
+        y = backend.reshape(y, self.shape)
         if not self.is_split:
             return y
-        backend, xp = self.backend, self.backend.xp
         return xp.concat([xp.real(y), xp.imag(y)] if backend.is_complex(y) else [y, y], axis=-1)
 
     def outward(self, u: Array, *times: int) -> Array:

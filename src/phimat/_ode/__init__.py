@@ -1,14 +1,12 @@
 """Stiff equations in one call. `pose` checks its arguments, and `equation` its functions."""
 
 import numbers
-from collections.abc import Callable
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeAlias, TypedDict, Unpack, overload
+from typing import Any, Generic, NamedTuple, TypedDict, Unpack, overload
 
+from phimat._integrate.derivatives import Rates
 from phimat._types import Field, Foreign, NumPyArray, T
 from phimat_backends import NUMPY, find, warn
-
-Rates: TypeAlias = Callable[[Any, Any], Any]  # f(t, y)
 
 
 class Solution(NamedTuple, Generic[Field]):

@@ -82,9 +82,8 @@ def _solve(
     attempts = [_verified(problem.columns(k, k + 1), operand, budget) for k in columns]
     u = problem.backend.xp.concat([attempt.u for attempt in attempts], axis=-1)
     error = max(attempt.error for attempt in attempts)
-    if (
-        problem.spectrum
-    ):  # all sweeps may miss a mode of the size of rounding that outlasts the rest
+    # All sweeps may miss a mode of the size of rounding that outlasts the rest.
+    if problem.spectrum:
         kept = problem.eps * np.exp(min(problem.spectrum.growth, _LOOSE) * problem.stops)
         error = max(error, worst(kept[:, None] * problem.sizes(problem.start), problem.sizes(u)))
     return Attempt(u, error, measured=True)
