@@ -28,8 +28,9 @@ _LOOPS = ("csr_matvec", "csr_matvecs", "dia_matvec")  # the only private names o
 
 class SciPySparse(Sparse):
     def is_sparse(self, x: object) -> bool:
-        sparse = sys.modules.get("scipy.sparse")
-        return sparse is not None and sparse.issparse(x)
+        # Until SciPy has got as far as defining this, it has made no matrix.
+        issparse = getattr(sys.modules.get("scipy.sparse"), "issparse", None)
+        return issparse is not None and issparse(x)
 
     def sparse_like(self, X: Array, model: Array) -> Array:
         sparse = _module("sparse")
@@ -163,9 +164,12 @@ class SciPySparse(Sparse):
 
 
 def _module(name: str) -> Any:
-    """A module of SciPy, or None without it."""
+    """A module of SciPy, or None without it.
+
+    `sys.modules` would also give one that another thread is still importing. This waits for it.
+    """
     try:
-        return sys.modules.get(name := f"scipy.{name}") or import_module(name)
+        return import_module(f"scipy.{name}")
     except ImportError:
         return None
 
