@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from bench.oracle import error, phis
 from calls import CALLS
 from cases import action, awkward
 from libraries import LIBRARIES
-from phimat import discretize, expm, phi, phi_multiply
+from phimat import discretize, expm, phi, phi_multiply, prepare
 from phimat_backends import find
 
 cupy, sparse = map(importlib.import_module, ["cupy", "cupyx.scipy.sparse"])
@@ -114,3 +115,16 @@ def test_cupy_13_is_refused_clearly(monkeypatch):
     monkeypatch.delitem(sys.modules, "phimat_backends._cupy", raising=False)
     with pytest.raises(ImportError, match="needs CuPy 14 or later"):
         expm(cupy.eye(2))
+
+
+def test_threads_share_the_factors_of_a_prepared_matrix(rng, caplog):
+    A, w = 1e5 * (np.eye(400, k=1) + np.eye(400, k=-1) - 2 * np.eye(400)), rng.random((8, 400))
+    ready = prepare(sparse.csr_matrix(cupy.asarray(A)))
+
+    def step(v):
+        return phi_multiply(ready, cupy.asarray(v, blocking=True)).get()
+
+    alone = [step(v) for v in w]
+    with caplog.at_level("DEBUG", "phimat"), ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(step, w)), alone)
+    assert "the host" not in caplog.text

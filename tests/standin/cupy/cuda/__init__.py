@@ -12,6 +12,9 @@ class Stream:
     def __init__(self, null=False, non_blocking=False, ptds=False):
         self.ptr, self.device_id = next(_addresses), Device().id
 
+    def synchronize(self):
+        pass
+
     def __enter__(self):
         _current.stacks[self.device_id].append(self)
         return self

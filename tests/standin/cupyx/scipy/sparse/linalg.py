@@ -1,5 +1,7 @@
 """As in CuPy, `splu` factorises with SciPy on the host, and its factors solve on the device."""
 
+import time as _time
+
 import cupy as _cupy
 import numpy as _np
 import scipy.sparse.linalg as _scipy
@@ -17,8 +19,11 @@ class SuperLU:
     def solve(self, rhs, trans="N"):
         if not isinstance(rhs, _cupy.ndarray):
             raise TypeError("rhs must be cupy.ndarray")
-        x = rhs.astype(self.L.dtype)  # even if that drops an imaginary part
-        return _compute(lambda x, _: _np.asfortranarray(self._lu.solve(x, trans)), x, self.perm_r)
+        # As from CuPy 14.3 on, the factors point at the right-hand side, and then release the GIL.
+        self._rhs = rhs.astype(self.L.dtype)  # even if that drops an imaginary part
+        _time.sleep(1e-6)
+        solve = lambda x, _: _np.asfortranarray(self._lu.solve(x, trans))  # noqa: E731
+        return _compute(solve, self._rhs, self.perm_r)
 
 
 def splu(A, permc_spec=None, diag_pivot_thresh=None, relax=None, panel_size=None, options=None):
