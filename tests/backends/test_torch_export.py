@@ -101,3 +101,41 @@ print(layer.A.grad.tolist())
 """
     run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert run.stdout == "[[1.5, 1.5], [1.5, 1.5]]\n", run.stderr
+
+
+def test_cuda_graphs_leave_out_what_may_read_the_host(rng):
+    from functorch.compile import make_boxed_func
+    from torch._dynamo.backends.common import aot_autograd
+
+    graphs = []
+
+    def note(graph, _):
+        graphs.append(graph)
+        return make_boxed_func(graph)
+
+    def f(A, B):
+        return discretize(A, B, 0.5)[1].sum()
+
+    A, B = (T(x).requires_grad_() for x in rng.standard_normal((2, 3, 3)))
+    found = torch.autograd.grad(torch.compile(f, backend=aot_autograd(fw_compiler=note))(A, B), A)
+    torch.testing.assert_close(found, torch.autograd.grad(f(A, B), A))
+    for graph in graphs:
+        unsafe = {
+            node.args[0].split("'")[1]: torch.Tag.cudagraph_unsafe in node.target.tags
+            for node in graph.graph.nodes
+            if str(node.target).startswith("phimat.")
+        }
+        assert unsafe.pop("Product") is False
+        assert set(unsafe.values()) == {True}
+    assert len(graphs) == 2
+
+
+def test_stored_programs_name_one_family_of_operators(rng):
+    class Step(torch.nn.Module):
+        def forward(self, A):
+            return discretize(A, A, 0.5)[1]
+
+    for strict in False, True:
+        program = torch.export.export(Step(), (T(rng.standard_normal((3, 3))),), strict=strict)
+        assert "phimat.apply2" in (code := str(program.run_decompositions().graph))
+        assert "launch" not in code

@@ -20,6 +20,9 @@ from .tracking import are_plain, has_derivative
 # The fallback behind `is_grads_batched` takes no list of tensors, so each count of operands
 # has its own operator. A derivative of order r has r + 1 or r + 2 of them.
 _MOST_OPERANDS = 12
+# A CUDA graph cannot hold an operator that reads the host, as `applyN` may, given any operation.
+# What is sure not to read it has the operators `launchN`, which only torch.compile sees.
+_MOST_LAUNCHED = 2
 _library = torch.library.Library("phimat", "DEF")
 _run: Apply
 
@@ -36,12 +39,17 @@ def register(run: Apply) -> None:
     def fake(key: str, *operands: Array) -> Array:
         return operands[0].new_empty(from_key(key).shape(*[x.shape for x in operands]))
 
-    for count in range(1, _MOST_OPERANDS + 1):
-        name, tensors = f"apply{count}", ", ".join(f"Tensor x{i}" for i in range(count))
-        _library.define(f"{name}(str key, {tensors}) -> Tensor")
+    def define(family: str, count: int, *tags: Any) -> None:
+        name, tensors = f"{family}{count}", ", ".join(f"Tensor x{i}" for i in range(count))
+        _library.define(f"{name}(str key, {tensors}) -> Tensor", tags=tags)
         _library.impl(name, compute, "CompositeExplicitAutograd")
         torch.library.register_fake(f"phimat::{name}", fake, lib=_library)
         _attach_rules(name)
+
+    for count in range(1, _MOST_OPERANDS + 1):
+        define("apply", count, torch.Tag.cudagraph_unsafe)
+    for count in range(1, _MOST_LAUNCHED + 1):
+        define("launch", count)
 
 
 def _check_shapes(operation: Operation, operands: Arrays) -> None:
@@ -82,7 +90,15 @@ def _mapped(operation: Operation, operands: Arrays, axes: Arrays) -> tuple[Array
 
 
 def _operator(operation: Operation, *operands: Array) -> Array:
-    return getattr(torch.ops.phimat, f"apply{len(operands)}")(operation.key(), *operands)
+    family = "launch" if _can_be_captured(operation) else "apply"
+    return getattr(torch.ops.phimat, f"{family}{len(operands)}")(operation.key(), *operands)
+
+
+def _can_be_captured(operation: Operation) -> bool:
+    """Whether it makes no host read, in a program that is compiled here and not stored."""
+    if not (operation.entrywise or isinstance(operation, Product)):
+        return False
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
 
 
 def _saved(operation: Operation, operands: Arrays, result: Array) -> Arrays:
