@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._configuration import configuration
+from ._generic import GenericBackend
 from ._interface import Backend
 from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
 from ._interface.control import Engine
@@ -45,7 +46,7 @@ __all__ = [
 
 _HOST = (int, float, complex, list, tuple, np.generic)
 _SPARSE = ("spmatrix", "sparray")
-_others: dict[object, Backend] = {}
+_others: dict[int, Backend] = {}  # by the identity of a namespace, which need not be hashable
 
 
 def find(x: object) -> Backend | None:
@@ -78,8 +79,9 @@ def find(x: object) -> Backend | None:
             "use torch.export or make_fx, or keep the call whole with torch.fx.wrap"
         )
     if hasattr(x, "__array_namespace__"):
-        xp = x.__array_namespace__()
-        return NUMPY if xp is np else _others.setdefault(xp, Backend(xp))
+        if (xp := x.__array_namespace__()) is np:
+            return NUMPY
+        return _others.get(id(xp)) or _others.setdefault(id(xp), GenericBackend(xp, x))
     return None
 
 

@@ -2,7 +2,7 @@
 
 import numbers
 import operator
-from collections.abc import Sized
+from collections.abc import Iterable, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,8 @@ def arrays(named: dict[str, Any], weak: tuple[str, ...] = ()) -> Accepted:
     """The arguments as arrays of one library, in the precision that they ask for together.
 
     Lists, scalars, integer arrays, the arguments named in `weak`, and NumPy's arrays beside
-    another library's adopt the precision of the other arguments, if those have any.
+    another library's adopt the precision of the other arguments, if those have any. They go to
+    the device of the first array, too.
     """
     backend, native = _library(named)
     like = next(iter(native.values())) if native else None
@@ -38,7 +39,7 @@ def arrays(named: dict[str, Any], weak: tuple[str, ...] = ()) -> Accepted:
             native[name] if name in native else backend.from_host(x, like.dtype, like)
             for name, x in named.items()
         ]
-        return Accepted(backend, ready, like.dtype)
+        return Accepted(backend, _gathered(backend, named, ready, weak, like), like.dtype)
 
     floats: list[Array] = []
     fallback: list[Array] = []
@@ -66,7 +67,18 @@ def arrays(named: dict[str, Any], weak: tuple[str, ...] = ()) -> Accepted:
         else backend.from_host(x, working, like)
         for name, x in converted.items()
     ]
+    result = _gathered(backend, named, result, weak, like)
     return Accepted(backend, result, dtypes[0] if keep else result[0].dtype)
+
+
+def _gathered(
+    backend: Backend, names: Iterable[str], given: list[Array], weak: tuple[str, ...], like: Array
+) -> list[Array]:
+    """The weak arguments move once they are cast, since a device may have no double precision."""
+    if backend is NUMPY or not weak:
+        return given
+    pairs = zip(names, given, strict=True)
+    return [backend.beside(x, like) if name in weak else x for name, x in pairs]
 
 
 def array(name: str, x: Any) -> tuple[Backend, Array, Any]:
@@ -133,10 +145,7 @@ def _library(named: dict[str, Any]) -> tuple[Backend, dict[str, Array]]:
 
 
 def _is_working(backend: Backend, dtype: Any) -> bool:
-    if backend is NUMPY:
-        return dtype in _NUMPY_WORKING
-    xp = backend.xp
-    return dtype in (xp.float32, xp.float64, xp.complex64, xp.complex128)
+    return dtype in _NUMPY_WORKING if backend is NUMPY else backend.is_working(dtype)
 
 
 def _is_ready(backend: Backend, dtype: Any, named: dict[str, Any], native: dict[str, Any]) -> bool:

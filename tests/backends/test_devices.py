@@ -9,7 +9,7 @@ from bench.counting import Meter, as_on_a_gpu
 from bench.oracle import error, phis
 from calls import CALLS
 from cases import awkward
-from phimat import phi
+from phimat import discretize, expm_multiply, gramian, phi, phi_multiply
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -64,3 +64,27 @@ def test_one_huge_matrix_does_not_set_the_pace(rng):
         F = phi(A, 1)
     assert mixed.products < 1.1 * plain.products + 5 * len(A)
     assert error(F[6:9], phis(A[6:9], 1)[1]).max() < 1e-14
+
+
+TIMED = {
+    "phi_multiply": lambda A, t: phi_multiply(A, [A[..., 0], A[..., 1]], t),
+    "several times": lambda A, t: phi_multiply(A, A[0, 0, :], t[None]),
+    "expm_multiply": lambda A, t: expm_multiply(A[0, ...], A[1, ...], t, 2.0, num=3),
+    "discretize": lambda A, t: discretize(A, A, t)[1],
+    "gramian": lambda A, t: gramian(A, A, t),
+}
+
+
+@pytest.mark.parametrize("name", TIMED)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int64])
+def test_a_time_on_the_cpu_goes_to_the_device(name, dtype):
+    A, t, device = awkward(np.float32)[2:5] / 4, np.array(1, dtype), strict.Device("no_float64")
+    expected = TIMED[name](A, t)
+    found = TIMED[name](strict.asarray(A, device=device), strict.asarray(t))
+    assert found.device == device
+    found = np.asarray(found.to_device(strict.Device("CPU_DEVICE")))
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5, strict=True)
+
+    t = torch.from_numpy(t).requires_grad_(dtype is not np.int64)
+    found = TIMED[name](torch.from_numpy(A).to("meta"), t)
+    assert (found.is_meta, found.requires_grad) == (True, t.requires_grad)

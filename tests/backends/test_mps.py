@@ -45,6 +45,8 @@ class Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **kwargs or {})
         self.operators.add(function.name().removeprefix("aten::"))
+        if "norm" in function.name() and args[0].is_complex():
+            self.operators.add("a complex norm")  # which PyTorch 2.8 and 2.11 refuse there
         self.dtypes.add(getattr(result, "dtype", None))
         return result
 
@@ -64,7 +66,7 @@ def test_no_double_precision_and_no_missing_operator(name, dtype):
     assert "where.self" in seen.operators or "amax" in seen.operators
     assert not seen.dtypes & {torch.float64, torch.complex128}
     assert "linalg_eig" in missing_on_mps()
-    assert not seen.operators & missing_on_mps()
+    assert not seen.operators & {*missing_on_mps(), "a complex norm"}
 
 
 def test_complex_systems_are_solved_in_real_arithmetic():

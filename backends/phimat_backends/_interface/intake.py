@@ -50,6 +50,10 @@ class Intake(Arithmetic):
             return "real"
         return "complex" if self.xp.isdtype(dtype, "complex floating") else "other"
 
+    def is_working(self, dtype: Any) -> bool:
+        """Whether it is single or double precision, real or complex."""
+        return dtype in (self.xp.float32, self.xp.float64, self.xp.complex64, self.xp.complex128)
+
     def itemsize(self, dtype: Any) -> int:
         """The bytes in a floating dtype, or in its real part."""
         return self.xp.finfo(dtype).bits // 8
@@ -62,6 +66,11 @@ class Intake(Arithmetic):
         """A number, a list of them or a NumPy array, on the device of `like`."""
         with np.errstate(all="ignore"):  # as in `cast`
             return self.xp.asarray(values, dtype=dtype, device=self.device(like))
+
+    def beside(self, x: Array, like: Array) -> Array:
+        """One of the library's arrays on the device of `like`. Derivatives pass through."""
+        device = self.device(like)
+        return x if self.device(x) == device else self.xp.asarray(x, device=device)
 
     # Tuning
 

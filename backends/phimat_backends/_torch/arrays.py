@@ -54,6 +54,9 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
             return _from_numpy(values, dtype, like.device)
         return torch.as_tensor(values, dtype=dtype, device="cpu").to(like.device)
 
+    def beside(self, x: Array, like: Array) -> Array:
+        return x if x.device == like.device else x.to(like.device)
+
     def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
         if like.is_cuda:
             stream = torch.cuda.current_stream(like.device).cuda_stream
@@ -172,15 +175,18 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
     def diagonal_mean(self, X: Array) -> Array:
         return self.diagonal(X).mean(-1)
 
-    def sum_of_sizes(self, X: Array) -> Array:
-        return torch.linalg.vector_norm(X, 1, dim=(-2, -1))
-
     def one_norm(self, X: Array) -> Array:
         return torch.abs(X, out=None if X.is_complex() else self._kept(X.shape, X)).sum(-2).amax(-1)
 
+    # On MPS, `vector_norm` takes no complex numbers.
+
+    def sum_of_sizes(self, X: Array) -> Array:
+        return torch.linalg.vector_norm(X.abs() if X.is_complex() else X, 1, dim=(-2, -1))
+
     def frobenius_norm(self, X: Array) -> Array:
-        if X.is_complex() and not X.is_conj():  # whose own norm takes a hypotenuse of each entry
-            return torch.linalg.vector_norm(torch.view_as_real(X), dim=(-3, -2, -1))
+        if X.is_complex():
+            parts = torch.view_as_real(X.conj() if X.is_conj() else X)
+            return torch.linalg.vector_norm(parts, dim=(-3, -2, -1))
         return torch.linalg.vector_norm(X, dim=(-2, -1))
 
 
