@@ -63,10 +63,13 @@ static void delete_program(PyObject *self) {
 
 static PyObject *add(PyObject *self, PyObject *args) {
     Program *program = &((ProgramObject *)self)->program;
-    const char *instructions, *constants;
+    PyObject *code, *data;
+    char *instructions, *constants;
     Py_ssize_t bytes, constant_bytes, workspace;
-    if (!PyArg_ParseTuple(args, "y#y#n", &instructions, &bytes, &constants, &constant_bytes,
-                          &workspace))
+    /* With the format "y#", a build by Python 3.13's headers would fail on earlier Pythons. */
+    if (!PyArg_ParseTuple(args, "SSn", &code, &data, &workspace) ||
+        PyBytes_AsStringAndSize(code, &instructions, &bytes) ||
+        PyBytes_AsStringAndSize(data, &constants, &constant_bytes))
         return NULL;
     const size_t count = (size_t)constant_bytes / sizeof(double);
     const char *fault;
