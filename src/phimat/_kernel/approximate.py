@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 from phimat._tables import nested
 from phimat._tables.candidates import Candidate, blocks
-from phimat._tables.series import lift, rounded, taylor
+from phimat._tables.series import MAX_EXPONENT, lift, rounded, taylor
 from phimat_backends import Array, Arrays, Engine
 
 from .planning import Schedule
 from .recover import State
+
+_POWER_STEPS = 2  # towards a Perron vector; each sees the units of further neighbours
+_HEADROOM = 16  # powers of two that are left free for sums to grow
 
 
 class Approximant(NamedTuple):
@@ -45,13 +48,31 @@ def approximant(backend: Engine, plan: Schedule, powers: Array, p: int) -> Appro
         chosen = backend.when(plan.rank == rank, partial(replaced, rank), chosen)
     N, D = chosen
     if not (bands := plan.care.bands):
-        return Approximant(backend.solve(D, N))
+        return Approximant(_solve(backend, D, N))
 
     # Pivoting would spoil a lower triangle's zeros. D and N commute, so it can be transposed.
     def upright(M: Array) -> Array:
         return backend.xp.where(bands.lower[..., None, None], M.mT, M)
 
-    return Approximant(upright(backend.solve(upright(D), upright(N))))
+    return Approximant(upright(_solve(backend, upright(D), upright(N))))
+
+
+def _solve(backend: Engine, D: Array, N: Array) -> Array:
+    """D⁻¹N, with pivots that hardly depend on the units of the states.
+
+    Partial pivoting would take a row for its unit alone, and lose digits. The Perron vector of |D|
+    changes with the units just as the rows do, so they are first divided by an estimate of it.
+    """
+    xp, sizes = backend.xp, backend.xp.abs(D)
+    rows = backend.row_sums(sizes) * 2.0**-_HEADROOM
+    for _ in range(_POWER_STEPS):
+        rows = backend.row_sums(sizes * rows[..., None, :])
+    k = xp.ceil(xp.log2(rows))[..., None]
+    # Rows rise to meet the largest, so that small entries do not underflow.
+    limit = MAX_EXPONENT[backend.precision(D)] - 2.0
+    k = backend.at_most(xp.max(k, axis=-2, keepdims=True), limit - 2 * _HEADROOM) - k
+    factors = backend.exp2(xp.where(xp.abs(k) < limit, k, xp.zeros_like(k)))
+    return backend.solve(D * factors, N * factors)
 
 
 def horner(

@@ -39,8 +39,9 @@ class Action(Composite):
 
         def by_phis() -> Array:
             F = Phi(self.indices).compute(backend, X)
-            products = [backend.matmul(M, W[i, ...]) for i, M in enumerate(F)]
-            return self._sum(products, Time(t[0, ...], None))
+            terms = {j: W[i, ...] for i, j in enumerate(self.indices)}
+            terms, factors = Time(t[0, ...], None).shared_with(backend, terms)
+            return self._sum(list(map(backend.matmul, F, terms.values())), factors)
 
         if W.shape[-1] > 1 or not 0 < p <= (_BORDER_UP_TO if backend.on_host(X) else SAFE_INDEX):
             return [by_phis()]
@@ -66,17 +67,24 @@ class Action(Composite):
         time = Time.of(backend, A, t, linear=p < 2 and not bordered)
         X = time.scale(A)
         if not bordered:
+            factors = [time] * p
+            if p and time.unit is not None:
+                terms = dict(zip(self.indices, backend.members(W), strict=True))
+                terms, factors = time.shared_with(backend, terms)
+                shape = terms[p].shape
+                W = backend.xp.concat([backend.xp.broadcast_to(v, shape) for v in terms.values()])
             products = multiply(backend, time.phis(backend, X, self.indices, "auto"), W)
-            return self._sum(backend.members(products), time)
+            return self._sum(backend.members(products), factors)
         border = self._border(backend, X, W, time.unit)
         E, u = border.parts(backend, time.phis(backend, border.matrix, (0,), "bordered"))
         return u + multiply(backend, E, W[:1, ...]) if self.indices[0] == 0 else u
 
-    def _sum(self, products: Sequence[Array], time: Time) -> Array:
-        """Σᵢ unitʲ·products[i], by Horner's rule, so that no power overflows on its own."""
+    def _sum(self, products: Sequence[Array], factors: list[Time]) -> Array:
+        """Σᵢ tʲ·products[i], by Horner's rule, so that no power overflows on its own."""
         terms, total = dict(zip(self.indices, products, strict=True)), products[-1]
         for j in range(self.indices[-1] - 1, -1, -1):
-            total = time.scale(total) + terms[j] if j in terms else time.scale(total)
+            total = factors[j].scale(total)
+            total = total + terms[j] if j in terms else total
         return total
 
     def _border(self, backend: Engine, X: Array, W: Array, t: Array) -> "_Border":

@@ -10,6 +10,7 @@ from itertools import accumulate
 from operator import mul
 from typing import Any, NamedTuple
 
+from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Apply, Array, Arrays, Backend, Engine, Operation, Product, Shape, find
 
 from .operations import Phi
@@ -40,6 +41,35 @@ class Time(NamedTuple):
 
     def scale(self, M: Array) -> Array:
         return M if self.unit is None else M * self.unit
+
+    def shared_with(
+        self, backend: Engine, terms: dict[int, Array]
+    ) -> tuple[dict[int, Array], list["Time"]]:
+        """For Σⱼ unitʲ·Fⱼ·terms[j]: the terms, and the p factors of Horner's rule, lowest first.
+
+        Fⱼ·terms[j] may be out of range although the sum is not. So each column takes, as a power of
+        two, that part of unitʲ which brings it towards 1, and the factors hold the rest.
+        """
+        xp, p = backend.xp, max(terms)
+        if self.unit is None or not p or terms[p].shape[-2] == 0:
+            return terms, [self] * p
+        limit = MAX_EXPONENT[backend.precision(self.unit)] - 2.0
+
+        def exponent(sizes: Array) -> Array:
+            return xp.ceil(xp.log2(backend.at_least(sizes, 2.0**-limit)))
+
+        step = exponent(xp.abs(backend.detach(self.unit)))
+        down, up = backend.at_most(step, 0.0), backend.at_least(step, 0.0)
+        largest, shares = None, {}
+        for j in range(p, 0, -1):
+            if j in terms:
+                size = xp.max(xp.abs(backend.detach(terms[j])), axis=-2, keepdims=True)
+                largest = size if largest is None else xp.maximum(largest, size)
+                wanted = backend.at_least(-exponent(largest), -limit)
+            shares[j] = backend.exp2(xp.minimum(xp.maximum(wanted, j * down), j * up))
+        factors = [shares[j - 1] / shares[j] if j > 1 else 1 / shares[j] for j in range(1, p + 1)]
+        scaled = {j: v * shares[j] if j else v for j, v in terms.items()}
+        return scaled, [self._replace(unit=self.unit * factor) for factor in factors]
 
     def phis(self, backend: Backend, X: Array, indices: tuple[int, ...], method: str) -> Array:
         """The stack of paceʲ·φⱼ(pace·X), for X = unit·A as a stack of one."""

@@ -48,7 +48,9 @@ def _inputs(
     backend: Engine, times: Callable[[Array, Array], Array], F: Sequence[Array], B: Array, dt: Time
 ) -> list[Array]:
     """[Bd] from F = [φ₀, φ₁], or [B0, B1] from [φ₀, φ₁, φ₂]; each φⱼ with the factor paceʲ."""
-    xp, Bd = backend.xp, dt.scale(times(F[1], B))
+    terms, (dt,) = dt.shared_with(backend, {1: B})
+    xp, B = backend.xp, terms[1]
+    Bd = dt.scale(times(F[1], B))
     if len(F) == 2:
         return [Bd]
     B1, driven = dt.scale(times(F[2], B)), Bd

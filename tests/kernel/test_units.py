@@ -1,0 +1,73 @@
+"""States in very different units, and vectors near the ends of the range."""
+
+import numpy as np
+import pytest
+import torch
+
+from bench.oracle import error, phis, unit_roundoff
+from cases import action, like, vector_error
+from phimat import discretize, expm_multiply, gramian, phi, phi_multiply
+
+STABLE = np.array([[-1, 0.5], [0.25, -2]])
+SETTLED = np.linalg.solve(-STABLE, np.ones(2))
+RANGES = [(np.float32, 1e-28, 1e17), (np.complex64, 1e-20, 1e25), (np.float64, 1e-300, 1e25)]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("below", [1, 12], ids=["hessenberg", "full"])
+def test_pade_pivots_whatever_the_units(lib, rng, dtype, below):
+    G = np.triu(like(np.empty((5, 12, 12), dtype), rng), -below)
+    G, d = G * 2, 2.0 ** rng.integers(-16, 17, (5, 1, 12))
+    exact = phis(G.astype(np.result_type(G, float)), 2) * d.mT / d
+    found = lib.call(phi, (G * d.mT / d).astype(dtype), range(3), method="pade")
+    assert error(found, exact).max() < 300 * unit_roundoff(dtype)
+
+
+@pytest.mark.parametrize(("dtype", "size", "t"), RANGES)
+@pytest.mark.parametrize("count", [2, 40])
+def test_several_tiny_vectors_for_a_long_time(lib, dtype, size, t, count):
+    sizes = np.geomspace(size, 1, count)[:, None]
+    w = np.array([0 * sizes, sizes], dtype) * np.ones(2, dtype)
+    u = lib.call(phi_multiply, STABLE.astype(dtype), w, t)
+    assert vector_error(u, sizes * SETTLED).max() < 30 * unit_roundoff(dtype)
+
+
+@pytest.mark.parametrize(("dtype", "size", "t"), RANGES)
+@pytest.mark.parametrize("count", [1, 40])
+def test_a_tiny_input_held_for_long(lib, dtype, size, t, count):
+    A, B = STABLE.astype(dtype), np.full((2, count), size, dtype)
+    for found in lib.call(discretize, A, B, t)[1], lib.call(discretize, A, B, t, hold="first")[2]:
+        assert vector_error(found.T, size * SETTLED).max() < 30 * unit_roundoff(dtype)
+
+
+@pytest.mark.parametrize(
+    ("A", "sizes", "t"),
+    [
+        (STABLE, [1.0, 1e-30, 1e-36, 1e-37], 1e15),
+        (STABLE, [0.0, 1e-5, 1e-30], 1e30),
+        (STABLE * 1e10, [0.0, 0.0, 0.0, 1e-30], 1e5),
+        (STABLE * -2e11, [1.0, 1e30, 1e37], 1e-10),  # φⱼ·w[j] alone would overflow
+    ],
+)
+@pytest.mark.parametrize("tracked", [False, True])
+def test_terms_of_far_different_sizes(A, sizes, t, tracked):
+    w = np.multiply.outer(sizes, [[1.0, 2], [3, 1]])
+    leaves = [torch.tensor(x, dtype=torch.float32, requires_grad=tracked) for x in (A, w, t)]
+    exact = action(A, w, t)
+    assert vector_error(phi_multiply(*leaves).detach().numpy(), exact).max() < 2e-5
+
+
+@pytest.mark.parametrize("call", [phi_multiply, discretize])
+def test_the_gradient_in_a_tiny_vector(call):
+    A, v = torch.tensor(STABLE).float(), torch.full((2,), 1e-28, requires_grad=True)
+    u = call(A, [None, v], 1e17) if call is phi_multiply else call(A, v, 1e17)[1]
+    u.sum().backward()
+    assert vector_error(u.detach().numpy(), 1e-28 * SETTLED) < 1e-6
+    assert vector_error(v.grad.numpy(), np.linalg.solve(-STABLE.T, np.ones(2))) < 1e-6
+
+
+def test_the_other_functions_keep_tiny_operands():
+    A, B = STABLE.astype(np.float32), np.full((2, 2), 1e-28, np.float32)
+    W = gramian(A, B, 1e17).astype(float)
+    assert error(-STABLE @ W - W @ STABLE.T, B) < 1e-5
+    assert error(expm_multiply(A, B), phis(STABLE, 0)[0] @ B) < 1e-6
