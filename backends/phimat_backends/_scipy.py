@@ -77,6 +77,9 @@ class SciPySparse(Sparse):
     def host_array(self, x: Array) -> Array:
         return x
 
+    def can_assemble(self, like: Array) -> bool:
+        return True
+
     def assemble(self, entries: Entries, like: Array) -> Operator:
         values = entries.values.astype(like.dtype, copy=False)
         if _module("sparse"):

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import torch
 from jax.experimental.sparse import BCOO, BCSR
-from scipy import sparse
+from scipy import sparse, special
 from torch.autograd import forward_ad
 
 from bench import physics
-from phimat import expm_multiply, phi_elementwise, phi_multiply
+from phimat import expm_multiply, phi_elementwise, phi_multiply, prepare
 from phimat._actions import choose
 from phimat._actions.operator import elimination
 
@@ -248,3 +248,14 @@ def test_torch_compile_leaves_it_alone(rng):
     compiled = torch.compile(lambda w: phi_multiply(S, 2 * w).sum(), backend="aot_eager")
     (found,) = torch.autograd.grad(compiled(w), w)
     assert relative(found, phi_multiply(A, torch.full((N,), 2.0))) < 1e-12
+
+
+@pytest.mark.parametrize(("p", "t"), [(172, 0.5), (200, 80.0)])
+def test_a_high_index(p, t):
+    def term(j):  # tʲφⱼ(−t), by Kummer's transformation
+        return np.exp(j * np.log(t) - special.gammaln(j + 1) - t) * special.hyp1f1(j, j + 1, t)
+
+    v, time = (torch.tensor(x, requires_grad=True) for x in (np.ones(4), np.array(t)))
+    phi_multiply(prepare(-sparse.eye_array(4)), [v, *[None] * (p - 1), v], time)[0].backward()
+    assert time.grad.item() == pytest.approx(term(p - 1) - np.exp(-t), 1e-10)
+    assert v.grad[0].item() == pytest.approx(term(p) + np.exp(-t), 1e-10)

@@ -29,6 +29,9 @@ class CuPySparse(Sparse):
     def host_array(self, x: Array) -> Array:
         return cupy.asnumpy(x)
 
+    def can_assemble(self, like: Array) -> bool:
+        return True
+
     def assemble(self, entries: Entries, like: Array) -> Operator:
         M = self._csr(entries, like)
         return lambda X: M @ X

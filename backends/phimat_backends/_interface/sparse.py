@@ -49,6 +49,10 @@ class Sparse(Intake):
         A = A.tocoo()
         return A.row, A.col, A.data
 
+    def can_assemble(self, like: Array) -> bool:
+        """Whether the device of `like` has sparse products. If not, the host serves."""
+        return False
+
     def assemble(self, entries: Entries, like: Array) -> Operator:
         """X ↦ MX, for columns X with the dtype and device of `like`."""
         raise NotImplementedError

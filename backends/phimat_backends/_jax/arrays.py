@@ -1,6 +1,6 @@
 """JAX: arrays, control flow and arithmetic. rules.py attaches the transformations.
 
-No code here merges batch axes or names a device, so a sharded batch stays sharded.
+No kernel merges batch axes or names a device, so a sharded batch stays sharded.
 """
 
 import math
@@ -19,7 +19,7 @@ from phimat_backends._interface.aliases import Array
 from phimat_backends._interface.control import Step, Tree
 from phimat_backends._interface.operation import Operation
 
-from . import private, rules
+from . import devices, private, rules
 from .loops import JaxLoops
 from .sparse import JaxSparse
 
@@ -38,7 +38,10 @@ class JaxBackend(JaxLoops, JaxSparse, Backend):
 
     def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
         with np.errstate(all="ignore"):  # NumPy does the rounding
-            return jnp.asarray(values, dtype)
+            return devices.upload(jnp.asarray(values, dtype), like)
+
+    def beside(self, x: Array, like: Array) -> Array:
+        return devices.beside(x, like)
 
     def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
         return jnp.asarray(_host_constant(like.dtype, table, args))  # a tracer must not be kept

@@ -10,6 +10,7 @@ import numpy as np
 from phimat_backends._interface.aliases import Array, Operator
 from phimat_backends._interface.sparse import Entries, HostFunction, Sparse
 
+from .devices import upload
 from .sparse_rules import call_on_host
 
 
@@ -31,9 +32,12 @@ class JaxSparse(Sparse):
             A = A.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
         return A.indices[:, 0], A.indices[:, 1], A.data
 
+    def can_assemble(self, like: Array) -> bool:
+        return True
+
     def assemble(self, entries: Entries, like: Array) -> Operator:
         values = self.from_host(entries.values, like.dtype, like)
-        return partial(_product, jnp.asarray(entries.rows), jnp.asarray(entries.columns), values)
+        return partial(_product, upload(entries.rows, like), upload(entries.columns, like), values)
 
     def call_on_host(self, function: HostFunction, shape: tuple[int, ...], *arrays: Array) -> Array:
         return call_on_host(function, shape, *arrays)

@@ -6,13 +6,13 @@ from itertools import compress
 from typing import Any, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from phimat_backends._interface.aliases import Array, Arrays, Shape
 from phimat_backends._interface.sparse import HostFunction, Pullback
 
+from .devices import upload
 from .private import is_tracer
 
 _UNSUPPORTED = (
@@ -77,4 +77,6 @@ def _callback(function: Callable[..., Any], types: Any, *arrays: Array) -> Any:
     call.defjvp(refuse)
     if any(is_tracer(x) for x in arrays):
         return call(*arrays)
-    return jax.tree.map(jnp.asarray, on_host(*arrays))  # so that exceptions keep their types
+    results = on_host(*arrays)  # not through JAX, so that exceptions keep their types
+    like = next((x for x in arrays if getattr(x, "committed", False)), arrays[-1])
+    return jax.tree.map(partial(upload, like=like), results)

@@ -20,12 +20,15 @@ class TorchSparse(Sparse):
     def triplets(self, A: Array) -> tuple[Array, Array, Array]:
         return _uncompiled(_triplets)(A)
 
+    def can_assemble(self, like: Array) -> bool:
+        return like.is_cpu or like.is_cuda  # MPS has no sparse tensors in PyTorch 2.8, nor has XLA
+
     def assemble(self, entries: Entries, like: Array) -> Operator:
         # Making a CSR tensor would warn the user that the format is in beta.
         indices = self.from_host(np.stack([entries.rows, entries.columns]), torch.int64, like)
         values, shape = self.from_host(entries.values, like.dtype, like), (entries.n, entries.n)
         M = torch.sparse_coo_tensor(
-            indices, values, shape, check_invariants=False, is_coalesced=True
+            indices, values, shape, device=like.device, check_invariants=False, is_coalesced=True
         )
         return lambda X: M @ X
 

@@ -43,7 +43,10 @@ def on_host(request: Request, places: Any, tracked: bool) -> tuple[Array, Callab
     )
     if tracked:  # derivatives magnify what truncation leaves
         request = request._replace(goal=request.goal._replace(aim=2.0**-53))
-    u = _delivered(partial(pose.solution, request, choose.solve), request.goal, _ADVICE)
+    change = request.A.mass and request.A.mass.change
+    request = change.request(request) if change else request
+    y = _delivered(partial(pose.solution, request, choose.solve), request.goal, _ADVICE)
+    u = y * change.units if change else y
 
     def pullback(weight: Array, wanted: tuple[bool, ...]) -> Arrays:
         from .gradient.chain_rule import gradients  # slow to import, which values need not pay
@@ -53,10 +56,13 @@ def on_host(request: Request, places: Any, tracked: bool) -> tuple[Array, Callab
             request,
             places if places and wanted[2] else None,
             wanted[-1],
-            u,
-            weight.astype(u.dtype),
+            y,
+            (weight * change.units if change else weight).astype(y.dtype),
         )
         values, terms, times = _delivered(solve, request.goal, _ADVICE, "gradient")
+        if change:
+            terms = {j: v * change.of_term(j) for j, v in terms.items()}
+            times = times / change.phase
         everything = *[None, None, values][: 3 * bool(places)], *terms.values(), times
         return tuple(x for x, needed in zip(everything, wanted, strict=True) if needed)
 

@@ -28,7 +28,7 @@ def solution(request: Request) -> Attempt:
         )
 
     try:
-        found = pose.by_direction(request, solve)
+        found = pose.by_direction(request, solve, pose.given_units(A))
     except (Refusal, OverflowError):  # rounding in a badly scaled basis can overflow too
         if not is_small:
             raise

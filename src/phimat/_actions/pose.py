@@ -6,6 +6,7 @@ one problem.
 
 import math
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +24,9 @@ _SAME_DIRECTION = 2.0**-50  # of two complex times, in radians: what rounding le
 def solution(request: Request, solve: Solve) -> Attempt:
     """For a matrix whose entries are known."""
     backend, A, terms, _, _ = request
+    given = given_units(A)
     if not request.longest * A.norm > MILD:
-        return by_direction(request, solve)
+        return by_direction(request, solve, given)
 
     xp, like = backend.xp, request.like
     seeds = np.any([backend.host_array(xp.any(v != 0, axis=1)) for v in terms.values()], axis=0)
@@ -36,13 +38,21 @@ def solution(request: Request, solve: Solve) -> Attempt:
             request._replace(A=A.within(reached.tobytes())),
         )
         request = request.mapped(lambda v: xp.take(v, rows, axis=0))
+        given = None if given is None else given[reached]
     request, units = balanced(request)
-    attempt = by_direction(request, solve, units)
+    both = units if given is None else given if units is None else given * units
+    attempt = by_direction(request, solve, both)
     u = attempt.u if units is None else attempt.u * units
     if reached is not None:
         padded = xp.concat([xp.zeros_like(u[:, :1, :]), u], axis=1)
         u = xp.take(padded, index(np.cumsum(reached) * reached), axis=1)
     return attempt._replace(u=u)
+
+
+def given_units(A: Any) -> Array | None:
+    """The user's variables over those of A, if a mass matrix has made them differ."""
+    change = A.mass and A.mass.change
+    return change.units if change and (change.units != 1).any() else None
 
 
 def balanced(request: Request) -> tuple[Request, Array | None]:
@@ -112,21 +122,27 @@ def stops(times: Array) -> tuple[complex, Array, Array]:
     return t, *np.unique(np.abs(times) / np.abs(times[-1]), return_inverse=True)
 
 
-def _in_range(
-    backend: Backend, terms: dict[int, Array], sizes: dict[int, Array], t: complex
-) -> tuple[Array, Array, Array]:
-    """The start and the forcing over 2^scale, and that scale for each column, or None for 0.
-
-    Tiny data rise to 1. Large data fall only so far that they have room to grow, since they may
-    as well decay. The weight tʲ/(j − 1)! of a term is kept as a number near 1 and an exponent.
-    """
-    xp, start, p = backend.xp, terms[0], max(sizes)
+def term_weights(t: complex, p: int) -> list[tuple[complex, int]]:
+    """1, and then tʲ/(j − 1)! up to j = p: each as a number near 1 and an exponent of 2."""
     weights: list[tuple[complex, int]] = [(1.0, 0)]
     fraction, shift = math.frexp(abs(t))
     for j in range(p):
         weight = weights[-1][0] * (t / abs(t) * fraction) / max(j, 1)
         e = math.frexp(abs(weight))[1]
         weights.append((weight * 2.0**-e, weights[-1][1] + shift + e))
+    return weights
+
+
+def _in_range(
+    backend: Backend, terms: dict[int, Array], sizes: dict[int, Array], t: complex
+) -> tuple[Array, Array, Array]:
+    """The start and the forcing over 2^scale, and that scale for each column, or None for 0.
+
+    Tiny data rise to 1. Large data fall only so far that they have room to grow, since they may
+    as well decay.
+    """
+    xp, start, p = backend.xp, terms[0], max(sizes)
+    weights = term_weights(t, p)
     size = reduce(np.maximum, [np.log2(peak) + weights[j][1] for j, peak in sizes.items()])
     most = MAX_EXPONENT[backend.precision(start)]
     room, scale = 0.4 * most, None

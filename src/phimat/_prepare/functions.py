@@ -92,18 +92,30 @@ def accept(
             backend, None, deliver.as_columns(backend, terms, batch), t, tol
         )
         if backend is NUMPY or not (mass or backend.prefers_host(t)):
-            return deliver.as_batch(backend, _solution(request, product, mass, sample), batch)
+            return deliver.as_batch(backend, _equilibrated(request, product, mass, sample), batch)
         put = partial(backend.from_host, dtype=working, like=t)
         host = np.dtype("fFdD"[2 * (request.goal.bits > 24) + backend.is_complex(t)])
         request = request.mapped(lambda v: backend.host_array(v).astype(host))._replace(
             backend=NUMPY
         )
-        u = _solution(
+        u = _equilibrated(
             request, lambda v: backend.host_array(product(put(v))).astype(host), mass, sample
         )
         return deliver.as_batch(backend, put(u), batch)
 
     return act, (n, n), _accept.Accepted(backend, others, dtype)
+
+
+def _equilibrated(request: Request, product: Operator, mass: Any, a: Sample) -> Array:
+    """`_solution`, by way of the variables that suit the mass matrix."""
+    if not (change := mass and mass.change):
+        return _solution(request, product, mass, a)
+    rows, units, dtype = change.rows[:, 0], change.units[:, 0], request.like.dtype
+
+    def scaled(y: Array) -> Array:
+        return (rows * product((units * y).astype(dtype))).astype(dtype)
+
+    return (_solution(change.request(request), scaled, mass, None) * change.units).astype(dtype)
 
 
 def _solution(request: Request, product: Operator, mass: Any, a: Sample | None) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from phimat_backends import NUMPY, Array, Backend, Entries, Shape
 
 from .._actions import deliver
+from .._actions.operator.equilibration import equilibration
 from .._actions.operator.mass import Mass, Pencil
 from .._actions.operator.sparse_matrix import SparseMatrix
 
@@ -44,9 +45,13 @@ def restored(stored: dict[str, Any], name: str) -> SparseMatrix | Triplets:
 
 def with_mass(A: Any, M: Any) -> tuple[Any, Mass | None]:
     """A matrix takes the mass in. A function keeps it beside."""
+    if not M.n:
+        return A, None
     with np.errstate(all="ignore"):
-        mass = Mass(M) if M.n else None
-        return (Pencil(A, mass), None) if mass and isinstance(A, SparseMatrix) else (A, mass)
+        is_matrix = isinstance(A, SparseMatrix)
+        change = equilibration(M, A if is_matrix else None)
+        mass = Mass(change.mass(M) if change else M, change)
+        return (Pencil(change.scaled(A) if change else A, mass), None) if is_matrix else (A, mass)
 
 
 def act(
@@ -60,7 +65,8 @@ def act(
 ) -> Array:
     """Σⱼ tʲφⱼ(tA)·terms[j], of shape (times, *batch, n). A `tracked` call is a host callback."""
     terms, u = deliver.as_columns(backend, terms, batch), None
-    if not (tracked or backend is NUMPY or (backend.on_cpu(t) and NUMPY.can_factorize())):
+    for_host = tracked or backend is NUMPY or (backend.on_cpu(t) and NUMPY.can_factorize())
+    if not for_host and backend.can_assemble(t):
         A = checked(A.entries(backend)) if isinstance(A, Triplets) else A
         u = deliver.on_device(deliver.request_of(backend, A, terms, t, tol))
     if u is None:

@@ -48,8 +48,10 @@ def _by_direction(request: Request, task: Task) -> tuple[Array, dict[int, Array]
         for place, i in zip(inverse, ray, strict=True):
             g[place] += task.g[i]
         part = task._replace(u=task.u[ray[np.unique(inverse, return_index=True)[1]]], g=g)
-        scales = np.cumprod([1, *(t / max(j, 1) for j in range(p))])  # tʲ/(j − 1)!
-        forcing = np.array([scales[j] * terms.get(j, zero) for j in range(p, 0, -1)], zero.dtype)
+        weights = pose.term_weights(t, p)
+        forcing = np.array(
+            [_weighted(terms.get(j, zero), *weights[j]) for j in range(p, 0, -1)], zero.dtype
+        )
         start, forcing = terms.get(0, zero), forcing.reshape(p, *zero.shape)
         problem = Problem(NUMPY, A, t, stops, start, forcing, goal, spectrum=A.spectrum(t))
 
@@ -59,8 +61,24 @@ def _by_direction(request: Request, task: Task) -> tuple[Array, dict[int, Array]
         gradient, worse, *_ = choose.best(problem, routes)
         values, error = values + t * gradient.entries, max(error, worse)
         for j in terms:
-            found[j] = found[j] + (scales[j] * gradient.forcing[-j] if j else gradient.start)
+            share = _weighted(gradient.forcing[-j], *weights[j]) if j else gradient.start
+            found[j] = found[j] + share
     return values, found, error
+
+
+def _weighted(v: Array, weight: complex, e: int) -> Array:
+    """v·weight·2ᵉ, for an e of any size."""
+    v = v * weight
+    return np.ldexp(v, e) if np.isrealobj(v) else np.ldexp(v.real, e) + 1j * np.ldexp(v.imag, e)
+
+
+def _forcing(terms: dict[int, Array], t: complex) -> Array:
+    """Σⱼ tʲ⁻¹/(j − 1)!·terms[j]."""
+    if not t:
+        return terms.get(1, 0.0)
+    weights, (fraction, shift) = pose.term_weights(t, max(terms)), math.frexp(abs(t))
+    over_t = [(weight / (t / abs(t) * fraction), e - shift) for weight, e in weights]
+    return sum(_weighted(v, *over_t[j]) for j, v in terms.items() if j)
 
 
 def _slopes(request: Request, u: Array) -> tuple[Array, float]:
@@ -77,8 +95,7 @@ def _slopes(request: Request, u: Array) -> tuple[Array, float]:
     )
     slopes, error = np.zeros_like(u), 0.0
     for i, t in enumerate(times):
-        forcing = sum(t ** (j - 1) / math.gamma(j) * v for j, v in terms.items() if j)
-        slopes[i] = rate(product(u[i]) + forcing)
+        slopes[i] = rate(product(u[i]) + _forcing(terms, t))
     rounding = 2.0**-53 * A.norm * norms(NUMPY, u)
     lost = np.flatnonzero((rounding > goal.enough * norms(NUMPY, slopes)).any(axis=1) * times)
     shifted = {j - 1: rate(v) if j == 1 else v for j, v in terms.items() if j}

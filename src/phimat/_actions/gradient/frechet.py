@@ -14,6 +14,7 @@ from ..problem import OVERFLOW, Attempt, Budget, Problem, Refusal, Route
 from ..routes import exponentials
 from .adjoint import Gradient, Task
 
+_HIGHEST_INDEX = 150  # beyond it, φⱼ nears underflow
 _DERIVATIVE = 4  # what it costs, with the value, in values
 _OTHER_ROUNDING = 1 + 2.0**-51  # this moves each entry of tA as rounding it might
 
@@ -22,7 +23,7 @@ def offers(task: Task, problem: Problem) -> list[Route]:
     alone = problem._replace(forcing=problem.forcing[:0])
     cost = _DERIVATIVE * (problem.p + 1) * exponentials.cost_of_each(alone, problem.spectrum.norm)
     route = Route("frechet", partial(_solve, task), cost, costs.PATIENCE)
-    return [route] if problem.A.n <= exponentials.LARGEST else []
+    return [route] if problem.A.n <= exponentials.LARGEST and problem.p <= _HIGHEST_INDEX else []
 
 
 def _solve(task: Task, problem: Problem, budget: Budget, again: bool) -> Attempt:

@@ -1,4 +1,4 @@
-"""M·u′ = Au. The routes see the operator M⁻¹A, which is never formed."""
+"""M·u′ = Au. The routes see the operator M⁻¹A, which only a dense exponential forms."""
 
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,8 @@ import numpy as np
 from phimat_backends import NUMPY, Accumulator, Array, Entries
 
 from . import elimination
+from .arnoldi import Arnoldi
+from .equilibration import Equilibration
 from .keeping import Place, kept
 from .sparse_matrix import SparseMatrix, align
 from .spectrum import Spectrum, highest
@@ -15,14 +17,20 @@ from .spectrum import Spectrum, highest
 _SINGULAR = "the mass matrix is singular; eliminate the constraints, so that it has an inverse"
 _POWER_STEPS, _MARGIN = 10, 1.3  # so few steps find most of the spectral radius
 _WORST_SPREAD = 2.0**47  # a solve would leave under two digits
+_REFINED_ABOVE = 64.0  # a larger spread may come of units, which mislead the pivoting
+_LEAST_DIAGONAL = 0.2  # the share of its row's sum that finite elements give a diagonal entry
+_RITZ_VALUES = 20  # which show the outline of a spectrum
 
 
 class Mass:
-    """A matrix M with its factors, beside the diagonal D of its rows' sums of sizes."""
+    """A matrix M with its factors, beside the diagonal D of its rows' sums of sizes.
 
-    def __init__(self, matrix: SparseMatrix) -> None:
-        self.matrix, self.plan = matrix, elimination.plan(matrix)
-        self.lumped = matrix.radii[0] + np.abs(matrix.entries.values[matrix.diagonal])
+    If the user's equation was rewritten to get M, `change` says how.
+    """
+
+    def __init__(self, matrix: SparseMatrix, change: Equilibration | None = None) -> None:
+        self.matrix, self.change, self.plan = matrix, change, elimination.plan(matrix)
+        self.lumped = matrix.row_sums
         hermitian, like = matrix.spectrum_along(1.0).hermitian, matrix.entries.values
         factors = self.plan.factorize(NUMPY, matrix.entries, like, 0.0) if hermitian else None
         self.definite = factors is not None and factors.is_definite()
@@ -30,7 +38,7 @@ class Mass:
             factors = self.plan.factorize(NUMPY, matrix.entries, like, 1.0)
         if factors is None:
             raise ValueError(_SINGULAR)
-        self._solve = factors.solve
+        self._solve, self._refines = factors.solve, False
 
         x = np.random.default_rng(0).standard_normal((matrix.n, 1))
         for _ in range(_POWER_STEPS):
@@ -38,11 +46,22 @@ class Mass:
         self.spread = _MARGIN * self._length(x)  # ‖M⁻¹D‖
         if not self.spread < _WORST_SPREAD:
             raise ValueError(_SINGULAR)
+        self._refines = not self.definite and self.spread > _REFINED_ABOVE
+        # Whether D⁻¹A shows where the spectrum of M⁻¹A lies
+        diagonal = matrix.entries.values[matrix.diagonal]
+        is_positive = (diagonal.real >= _LEAST_DIAGONAL * self.lumped).all()
+        self.like_lumped = self.definite or bool(is_positive and not hermitian)
 
     def _length(self, x: Array) -> float:
         return float(np.sqrt((self.lumped / self.lumped.max() * np.abs(x[:, 0]) ** 2).sum()))
 
     def solve(self, B: Array) -> Array:
+        X = self._substitute(B)
+        if not self._refines:
+            return X
+        return X + self._substitute(B - self.times(np.ascontiguousarray(X)))
+
+    def _substitute(self, B: Array) -> Array:
         if np.iscomplexobj(self.matrix.entries.values) or np.isrealobj(B):
             return self._solve(B)
         return self._solve(B.real) + 1j * self._solve(B.imag)
@@ -64,8 +83,11 @@ class Pencil(SparseMatrix):
         entries, self._mass_values = align(A.entries, mass.matrix.entries)
         super().__init__(entries, A.shared)
         self.stiffness, self.mass = A, mass
+        lumped, M = mass.lumped, mass.matrix
+        if np.iscomplexobj(diagonal := M.entries.values[M.diagonal]):
+            lumped = lumped * np.exp(1j * np.angle(diagonal))
         rows, values = A.entries.rows, A.entries.values
-        self._lumped = SparseMatrix(A.entries._replace(values=values / mass.lumped[rows]))
+        self._lumped = SparseMatrix(A.entries._replace(values=values / lumped[rows]))
 
     @cached_property
     def transposed(self) -> "Pencil":
@@ -99,8 +121,17 @@ class Pencil(SparseMatrix):
     def spectrum_along(self, direction: complex) -> Spectrum:
         """The box is a guess, from D⁻¹A. If M is definite, A's own discs bound the rest."""
         mass, (discs, waves) = self.mass, self.stiffness.discs(direction)
-        guess = self._lumped.spectrum_along(direction).scaled(mass.spread)
+        lumped = self._lumped.spectrum_along(direction)
+        guess = lumped.scaled(mass.spread)  # M⁻¹D stretches by anything from 1 to that
+        guess = guess._replace(
+            left=min(guess.left, lumped.left),
+            right=max(guess.right, lumped.right),
+            low=min(guess.low, lumped.low),
+            high=max(guess.high, lumped.high),
+        )
         guess = guess._replace(growth=guess.norm, on_segment=False, hermitian=False, heights=None)
+        if not mass.like_lumped:
+            return _around(direction * self._ritz_values, guess)
         if not mass.definite:
             return guess
         own, weights = discs.spectrum(waves), mass.spread / mass.lumped
@@ -112,6 +143,15 @@ class Pencil(SparseMatrix):
             growth=growth,
             hermitian=own.hermitian,
         )
+
+    @cached_property
+    def _ritz_values(self) -> Array:
+        dtype = np.result_type(self.entries.values, self._mass_values)
+        x = np.random.default_rng(0).standard_normal(self.n).astype(dtype)
+        product = self.affine(Place.of(NUMPY, x), 1 / (self.norm or 1), 0.0, False)
+        basis = Arnoldi(NUMPY, x, self.n, min(_RITZ_VALUES, self.n), (2, self.n))
+        basis.start(lambda v: product(v[:, None], None)[:, 0], x, 1.0)
+        return self.norm * np.linalg.eigvals(basis.extend(basis.most)[:-1, :-1])
 
     def is_rates(self, sign: float) -> bool:
         return False
@@ -128,3 +168,17 @@ class Pencil(SparseMatrix):
     def balancing(self, rate: float, bits: int) -> Array | None:
         """A symmetric problem needs none, and would lose its symmetry."""
         return None if self.spectrum_along(1.0).hermitian else self._lumped.balancing(rate, bits)
+
+
+def _around(ritz: Array, guess: Spectrum) -> Spectrum:
+    """The guess, with a box around 0 and some Ritz values."""
+    z, mean = _MARGIN * np.append(ritz, 0), ritz.mean()
+    return guess._replace(
+        left=float(z.real.min()),
+        right=float(z.real.max()),
+        low=float(z.imag.min()),
+        high=float(z.imag.max()),
+        damping=float(mean.real),
+        skew=float(np.abs(z.imag).max()),
+        waves=bool(((ritz - mean) ** 2).sum().real < 0),
+    )

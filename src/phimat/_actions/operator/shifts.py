@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from phimat._kernel.forcing import monomials
 from phimat_backends import Array, Factors, Operator
 
 from ..problem import Budget, Problem, Refusal, State, norms, worst
@@ -88,7 +87,9 @@ class Resolvent:
         """The same for the whole system, with its monomials."""
         if not problem.p:
             return State(self(x.u, accuracy), x.y)
-        y = np.linalg.solve(self.q * np.eye(problem.p) - monomials(problem.p), x.y)
+        y = x.y / self.q
+        for degree in range(1, problem.p):  # q − J is bidiagonal
+            y[-degree - 1] += degree / self.q * y[-degree]
         return State(self(x.u + problem.drive(y), accuracy), y)
 
 

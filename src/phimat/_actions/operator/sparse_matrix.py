@@ -84,6 +84,11 @@ class SparseMatrix:
         sizes[self.diagonal] = 0
         return NUMPY.line_sums(self.entries._replace(values=sizes))
 
+    @property
+    def row_sums(self) -> Array:
+        """Of the entries' sizes."""
+        return self.radii[0] + np.abs(self.entries.values[self.diagonal])
+
     @cached_property
     def norm(self) -> float:
         """The larger of the 1-norm and the ∞-norm."""

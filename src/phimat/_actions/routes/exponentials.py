@@ -46,7 +46,9 @@ class System(NamedTuple):
 
 
 def offers(problem: Problem) -> list[Route]:
-    if problem.A.n > LARGEST or problem.A.mass:
+    mass = problem.A.mass
+    # Forming M⁻¹A costs slow modes their digits, which the rational routes keep for diffusion.
+    if problem.A.n > LARGEST or (mass and mass.like_lumped and not problem.spectrum.waves):
         return []
     # Few squarings leave entries zero that are many steps from the start.
     deep = problem.stops[0] * problem.spectrum.norm >= problem.A.n
@@ -76,7 +78,7 @@ def _cost_by_digits(problem: Problem, norm: float) -> float:
 
 
 def _each(problem: Problem, budget: Budget, again: bool) -> Attempt:
-    M, X, stops = _system(problem, again=False)
+    M, X, stops = _system(problem, again and bool(problem.A.mass))
     rows = []
     for stop in stops.tolist():
         rows.append(X)
@@ -127,6 +129,8 @@ def _system(problem: Problem, again: bool) -> System:
         problem.A.dense(Place.of(problem.backend, problem.start)) * (problem.t * pace),
         problem.start.mT,
     )
+    if problem.A.mass:  # last, so that a second run shows the solve's errors too
+        M = problem.A.mass.solve(M)
     if p:
         # Each column has its own monomials. They take its forcing's size, which M must not see.
         sizes = np.ldexp(1.0, np.frexp(norms(problem.backend, problem.forcing).max(axis=0) * n)[1])

@@ -18,7 +18,18 @@ import numpy as np
 from phimat_backends import NUMPY, Array
 
 from ... import costs
-from ...problem import GAMBLE, Attempt, Budget, Problem, Refusal, Route, extremes, norms, worst
+from ...problem import (
+    GAMBLE,
+    OVERFLOW,
+    Attempt,
+    Budget,
+    Problem,
+    Refusal,
+    Route,
+    extremes,
+    norms,
+    worst,
+)
 from .. import small_entries
 from . import series
 
@@ -101,6 +112,8 @@ def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
             # Rounding A costs θ roundoffs of each sum, and adding up two of the hump.
             sizes = norms(problem.backend, sums)
             steps.advance(waits, sums, sizes, theta[:, None] * sizes + 2 * hump)
+        elif cancellation == math.inf and _is_at_the_brink(steps):
+            raise Refusal(OVERFLOW)
         elif theta[-1] < problem.eps:
             raise Refusal("its series does not converge")
         else:  # cancellation can set in suddenly, so this length is only slowly tried again
@@ -109,6 +122,13 @@ def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
             ceiling = min(ceiling * _RECOVERY, longest)
             h = min(float(waits[-1]) * _stretch(cancellation, _allowed(problem)), ceiling)
     return Attempt(steps.solution(), steps.error)
+
+
+def _is_at_the_brink(steps: series.Steps) -> bool:
+    """Whether the state is so large that the terms overflow. Shorter steps would only creep."""
+    backend = steps.problem.backend
+    size = extremes(norms(backend, steps.u))[1] * _MOST_CANCELLATION**2
+    return size > float(backend.xp.finfo(steps.u.dtype).max)
 
 
 def _segment(problem: Problem) -> tuple[complex, float]:

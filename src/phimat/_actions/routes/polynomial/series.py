@@ -38,7 +38,7 @@ class Frame(NamedTuple):
         """
         scale = abs(t) / max(radius, least)
         scale = _short(scale) if radius > least else 2.0 ** (math.floor(2 * math.log2(scale)) / 2)
-        shift = lag - edge * scale / abs(t)
+        shift = lag - edge * (scale / abs(t))
         real, imaginary = _short(shift.real), _short(shift.imag)
         return cls(scale, complex(real, imaginary) if imaginary else real)
 

@@ -33,7 +33,8 @@ def offers(problem: Problem) -> list[Route]:
 def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
     bits, frame = problem.backend.precision(problem.start), _frame(problem, _OTHER_ROUNDING**again)
     radius = abs(problem.t) / frame.scale
-    h, steps = _LONGEST[bits] / radius, series.Steps(problem, problem.spectrum.growth)
+    h = _LONGEST[bits] / radius / max(abs(frame.shift), 1)  # the weights hold e^(−shift·θ) too
+    steps = series.Steps(problem, problem.spectrum.growth)
     while len(steps.stops):
         waits = steps.waits(h)
         theta = radius * waits

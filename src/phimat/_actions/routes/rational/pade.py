@@ -19,7 +19,9 @@ from ... import costs
 from ...operator import elimination
 from ...operator.elimination import Elimination
 from ...operator.shifts import Resolvent
+from ...operator.spectrum import VANISHES
 from ...problem import (
+    OVERFLOW,
     SMALL_ENTRIES,
     Attempt,
     Budget,
@@ -119,6 +121,9 @@ def cost(problem: Problem, demanding: bool, plan: Elimination) -> float:
 
 
 def _solve(problem: Problem, budget: Budget, again: bool) -> Attempt:
+    mass = problem.A.mass
+    if problem.spectrum.damping > VANISHES and (not mass or mass.definite):
+        raise Refusal(OVERFLOW)  # the modes grow on average, and the steps would damp them
     problem, caution = cautious(problem)
     xp, closeness, entrywise = problem.backend.xp, target(problem), problem.entrywise
     best, before, watch = None, math.inf, fast_modes.Watch(problem, budget)

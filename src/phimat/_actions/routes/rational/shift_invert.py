@@ -58,7 +58,8 @@ class Contour(NamedTuple):
 
 def offers(problem: Problem, rival: float) -> list[Route]:
     spectrum, A, (n, columns) = problem.spectrum, problem.A, problem.start.shape
-    width = 0.0 if spectrum.hermitian else 4 * spectrum.skew**2 / spectrum.norm  # exact for flows
+    skew = 0.0 if spectrum.hermitian else spectrum.skew
+    width = 4 * skew * (skew / spectrum.norm)  # exact for flows
     width /= A.mass.spread if A.mass else 1  # which the bound on the skew part has allowed for
     if spectrum.waves or width > _WIDEST / 2 or problem.p > _HIGHEST_INDEX:
         return []
