@@ -2,7 +2,8 @@
 
 import numbers
 import operator
-from collections.abc import Iterable, Sized
+from collections.abc import Callable, Iterable, Sized
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,6 +122,8 @@ def small_call(t: Any, *given: Any) -> list[Array] | None:
 
 def matrices(A: Any) -> tuple[Backend, Array, Any]:
     """`array`, for a batch of square matrices."""
+    if type(A) is not np.ndarray or A.dtype not in _NUMPY_WORKING:
+        early(partial(square, "A"), A)
     accepted = array("A", A)
     square("A", accepted[1].shape)
     return accepted
@@ -156,6 +159,26 @@ def _is_ready(backend: Backend, dtype: Any, named: dict[str, Any], native: dict[
     return _is_working(backend, dtype)
 
 
+def shape_of(x: Any) -> Shape | None:
+    """The shape that x will have as an array, if that shows without reading or converting it."""
+    outer = []
+    while isinstance(x, (list, tuple)) and x:
+        outer.append(len(x))
+        x = x[0]
+    inner = () if isinstance(x, (int, float, complex)) else getattr(x, "shape", None)
+    return (*outer, *inner) if isinstance(inner, tuple) else None
+
+
+def early(check: Callable[..., object], *given: Any) -> None:
+    """Check the arguments' shapes before converting them, which may take gigabytes.
+
+    Some shapes show only then, so the caller must check again.
+    """
+    shapes = [shape_of(x) for x in given]
+    if all(shape is not None for shape in shapes):
+        check(*shapes)
+
+
 def square(name: str, shape: Shape) -> None:
     if len(shape) < 2:
         raise ValueError(
@@ -167,6 +190,16 @@ def square(name: str, shape: Shape) -> None:
         raise ValueError(
             f"{name} has shape {tuple(shape)} but must be square, (..., n, n); "
             "put the batch axes first"
+        )
+
+
+def alike(name: str, shape: Shape, A: Shape) -> None:
+    """That A is square, and the named argument holds matrices of its order."""
+    square("A", A)
+    if tuple(shape[-2:]) != tuple(A[-2:]):
+        raise ValueError(
+            f"{name} has shape {tuple(shape)} but A has shape {tuple(A)}; "
+            f"give {name} the last two axes of A"
         )
 
 

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any, overload
 
-from phimat_backends import NUMPY, Arrays
+from phimat_backends import NUMPY, Arrays, Shape
 
 from . import _accept
 from ._kernel.hold import Hold
@@ -64,14 +64,9 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Holding = "zero") -> Arrays:
             Ad, *inputs = NUMPY.split(joined[0], operation.widths(*columns.shape))
             return Ad, *([x[:, 0] for x in inputs] if N.ndim == 1 else inputs)
 
+    _accept.early(_batch_shape, A, B, dt)
     backend, (A, B, dt), dtype = _accept.arrays({"A": A, "B": B, "dt": dt}, weak=("dt",))
-    _accept.square("A", A.shape)
-    n, column = A.shape[-1], B.ndim == 1
-    if B.ndim == 0 or B.shape[-1 if column else -2] != n:
-        raise ValueError(
-            f"B has shape {tuple(B.shape)} but A has order {n}; give B the shape (..., {n}, m)"
-        )
-    batch = _accept.batch_shape({"A": A.shape[:-2], "B": B.shape[:-2], "dt": dt.shape})
+    batch, n, column = _batch_shape(A.shape, B.shape, dt.shape), A.shape[-1], B.ndim == 1
     systems = _accept.batch_shape({"A": A.shape[:-2], "dt": dt.shape})
     shared = (*[1] * (len(batch) - len(systems)), *systems) != batch
 
@@ -86,3 +81,12 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Holding = "zero") -> Arrays:
             parts = backend.split(joined, operation.widths(n, m))
         Ad, *inputs = (backend.cast(backend.only(x), dtype) for x in parts)
         return Ad, *([x[..., 0] for x in inputs] if column else inputs)
+
+
+def _batch_shape(A: Shape, B: Shape, dt: Shape) -> Shape:
+    _accept.square("A", A)
+    if not B or B[-1 if len(B) == 1 else -2] != A[-1]:
+        raise ValueError(
+            f"B has shape {tuple(B)} but A has order {A[-1]}; give B the shape (..., {A[-1]}, m)"
+        )
+    return _accept.batch_shape({"A": A[:-2], "B": B[:-2], "dt": dt})

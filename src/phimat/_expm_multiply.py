@@ -1,10 +1,11 @@
 """The action of the exponential, as SciPy's users call it."""
 
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
 
-from phimat_backends import Array, as_compiled, find
+from phimat_backends import Array, Shape, as_compiled, find
 
 from . import _accept, _prepare
 from ._actions.dense import small_action
@@ -91,20 +92,11 @@ def expm_multiply(
         if (rows := small_action((0,), M, V.T, one)) is not None:
             return rows.T
 
-    A, columns = _in_double(A), _in_double(_accept.dense("B", B))
-    shape: Any = np.shape(A) if isinstance(A, (list, tuple)) else getattr(A, "shape", None)
-    if shape is not None and (len(shape) != 2 or shape[0] != shape[1]):
-        raise ValueError(f"expected A to be like a square matrix, but it has shape {tuple(shape)}")
-    if columns.ndim not in (1, 2):
-        raise ValueError(
-            f"expected B to be like a matrix or a vector, not of shape {columns.shape}"
-        )
-    if shape is not None and shape[1] != columns.shape[0]:
-        raise ValueError(
-            f"shapes of matrices A {tuple(shape)} and B {tuple(columns.shape)} are incompatible"
-        )
-
+    shape = _accept.shape_of(A)
+    _accept.early(partial(_check_shapes, shape), B)
     t = 1.0 if once else _times(start, stop, num, endpoint)
+    A, columns = _in_double(A), _in_double(_accept.dense("B", B))
+    _check_shapes(shape, columns.shape)
     if columns.ndim == 1:
         return action(A, {0: B if isinstance(B, (list, tuple)) else columns}, t, None)
     X = action(A, {0: columns.mT}, t, None).mT
@@ -112,6 +104,16 @@ def expm_multiply(
     if once and owner and owner.is_sparse(B) and find(A) is owner and _prepare.is_operator(A):
         return owner.sparse_like(X, A)
     return X
+
+
+def _check_shapes(A: Shape | None, B: Shape) -> None:
+    """In SciPy's words. A plain function has no shape."""
+    if A is not None and (len(A) != 2 or A[0] != A[1]):
+        raise ValueError(f"expected A to be like a square matrix, but it has shape {tuple(A)}")
+    if len(B) not in (1, 2):
+        raise ValueError(f"expected B to be like a matrix or a vector, not of shape {tuple(B)}")
+    if A is not None and A[1] != B[0]:
+        raise ValueError(f"shapes of matrices A {tuple(A)} and B {tuple(B)} are incompatible")
 
 
 def _times(start: Any, stop: Any, num: Any, endpoint: Any) -> Array:

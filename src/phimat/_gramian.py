@@ -2,7 +2,7 @@
 
 from typing import Any, overload
 
-from phimat_backends import NUMPY, Array
+from phimat_backends import NUMPY, Array, Shape
 
 from . import _accept
 from ._kernel.gramian.operations import Gramian
@@ -59,6 +59,7 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
         if M.ndim == 2 and M.shape == R.shape == R.shape[::-1] and not isinstance(t, complex):
             return NUMPY.apply(_GRAMIAN, M[None], R[None], time)[0]
 
+    _accept.early(_batch_shape, A, Q, t)
     backend, (A, Q, times), dtype = _accept.arrays({"A": A, "Q": Q, "t": t}, weak=("t",))
     shape = A.shape
     _accept.square("A", shape)
@@ -69,16 +70,16 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
 
     if A.ndim == Q.ndim == times.ndim + 2 and shape == Q.shape and shape[:-2] == times.shape:
         operands = A[None, ...], Q[None, ...], times[None, ..., None, None]
-    elif tuple(Q.shape[-2:]) != tuple(shape[-2:]):
-        raise ValueError(
-            f"Q has shape {tuple(Q.shape)} but A has shape {tuple(shape)}; "
-            "give Q the last two axes of A"
-        )
     else:
-        batch = _accept.batch_shape({"A": shape[:-2], "Q": Q.shape[:-2], "t": times.shape})
+        batch = _batch_shape(shape, Q.shape, times.shape)
         A, Q, times = (
             backend.xp.broadcast_to(x, (1, *batch, *x.shape[-2:]))
             for x in (A, Q, times[..., None, None])
         )
         operands = A, Q, times
     return backend.cast(backend.only(backend.apply(_GRAMIAN, *operands)), dtype)
+
+
+def _batch_shape(A: Shape, Q: Shape, t: Shape) -> Shape:
+    _accept.alike("Q", Q, A)
+    return _accept.batch_shape({"A": A[:-2], "Q": Q[:-2], "t": t})

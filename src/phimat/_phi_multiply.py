@@ -98,14 +98,19 @@ def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
         return u
 
     named = {**{f"w[{j}]": v for j, v in given.items()}, "t": t}
-    if is_operator := _prepare.is_operator(A):
+    is_operator, shape = _prepare.is_operator(A), _accept.shape_of(A)
+    if is_operator and shape is not None:
+        _prepare.one_matrix("A", shape)
+    if is_operator or shape is not None:
+        _accept.early(partial(_batch_shape, shape, tuple(given)), t, *given.values())
+    if is_operator:
         act, shape, (backend, (*vectors, t), dtype) = _prepare.accept(A, named)
     else:
         backend, (A, *vectors, t), dtype = _accept.arrays({"A": A, **named}, weak=("t",))
-        _accept.square("A", shape := A.shape)
+        shape = A.shape
 
     terms = dict(zip(given, vectors, strict=True))
-    batch = _batch_shape(shape, terms, t)
+    batch = _batch_shape(shape, tuple(given), t.shape, *[v.shape for v in vectors])
     size = (*t.shape, *batch, shape[-1])
     with backend.context(t):
         if not terms or (is_operator and 0 in size):
@@ -113,7 +118,7 @@ def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
         elif is_operator:
             work = partial(act, terms, t if t.ndim else t[None], batch, tol)
             u = backend.unrecorded("the action of a sparse matrix or a function", work)
-            u = u if t.ndim else u[0, ...]
+            u = backend.beside(u if t.ndim else u[0, ...], vectors[0])
         else:
             u = dense.action(backend, A, terms, t, batch)
         return backend.cast(u, dtype)
@@ -135,22 +140,52 @@ def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
         entries = [w] if w and not hasattr(w[0], "__len__") and all(map(_is_number, w)) else w
     elif _has_axes(w):
         is_sparse = type(w) is not np.ndarray and _prepare.is_operator(w)
-        w = w if type(w) is np.ndarray else _accept.dense("w", w)
-        entries = [w] if w.ndim == 1 or _is_column(w, n) else [w[j, ...] for j in range(w.shape[0])]
-        if len(entries) > 1 and w.ndim == 2 and (is_sparse or w.shape[0] == w.shape[1] > _FEW):
-            _warn_of_rows(w.shape)
+        if type(w) is not np.ndarray:
+            _accept.early(partial(_check_stack, n), w)
+            w = _accept.dense("w", w)
+        _check_stack(n, w.shape)
+        is_lone = w.ndim == 1 or _is_column(w.shape, n)
+        entries = [w] if is_lone else [w[j, ...] for j in range(w.shape[0])]
+        if len(entries) > 1 and w.ndim == 2:
+            if n is None and w.shape[1] == 1:
+                _warn_of_column("w", w.shape, "w[0], w[1], …", "w[:, 0]", "list(w)")
+            elif is_sparse or w.shape[0] == w.shape[1] > _FEW:
+                _warn_of_rows(w.shape)
     else:
         raise TypeError(f"w is {w!r}; pass a vector, or a list or array of vectors w[0], …, w[p]")
-    if not 0 < len(entries) <= _accept.MAX_INDEX + 1:
-        raise ValueError(
-            f"w has {len(entries)} vectors; pass w[0], …, w[p] with p from 0 to "
-            f"{_accept.MAX_INDEX}, or for the columns of a matrix call expm_multiply(t * A, w)"
-        )
+    _check_count(len(entries))
     given = {j: v for j, v in enumerate(entries) if v is not None}
     for v in given.values():  # `all` would add a tenth to the smallest call
-        if not _is_column(v, n):
+        if not _is_column(getattr(v, "shape", ()), n):
+            if n is None:
+                _warn_of_columns(given)
             return given, False
     return {j: _accept.dense(f"w[{j}]", v)[:, 0] for j, v in given.items()}, bool(given)
+
+
+def _check_stack(n: int | None, shape: Shape) -> None:
+    """For one array w, before it is read or taken apart."""
+    if len(shape) == 1 or _is_column(shape, n):
+        vector = shape[:1]
+    else:
+        _check_count(shape[0])
+        vector = shape[1:2] if _is_column(shape[1:], n) else shape[1:]
+    if n is not None and vector[-1] != n:
+        raise _wrong_length(0, vector, n)
+
+
+def _check_count(count: int) -> None:
+    if not 0 < count <= _accept.MAX_INDEX + 1:
+        raise ValueError(
+            f"w has {count} vectors; pass w[0], …, w[p] with p from 0 to "
+            f"{_accept.MAX_INDEX}, or for the columns of a matrix call expm_multiply(t * A, w)"
+        )
+
+
+def _wrong_length(j: int, shape: Shape, n: int) -> ValueError:
+    return ValueError(
+        f"w[{j}] has shape {tuple(shape)} but A has order {n}; give each w[j] the shape (..., {n})"
+    )
 
 
 def _is_number(x: Any) -> bool:
@@ -163,12 +198,26 @@ def _has_axes(w: Any) -> bool:
     return isinstance(w, Sized) and not isinstance(w, (str, Mapping, Set))
 
 
-def _is_column(v: Any, n: int | None) -> bool:
-    """Whether v is (n, 1), and cannot be meant as several vectors of length 1."""
-    shape: Any = getattr(v, "shape", ())
+def _is_column(shape: Shape, n: int | None) -> bool:
+    """Whether it is (n, 1), and is hardly meant as several vectors of length 1."""
     if len(shape) != 2 or shape[1] != 1:
         return False
     return shape[0] > _FEW if n is None else shape[0] == n > 1
+
+
+def _warn_of_columns(given: dict[int, Any]) -> None:
+    shapes = [_accept.shape_of(v) or () for v in given.values()]
+    if all(len(shape) == 2 and shape[1] == 1 < shape[0] for shape in shapes):
+        _warn_of_column("each w[j]", shapes[0], "a batch", "w[j][:, 0]", "w[j][:, None]")
+
+
+def _warn_of_column(name: str, shape: Shape, reading: str, as_one: str, as_many: str) -> None:
+    warn(
+        f"{name} has shape {tuple(shape)} and a function has no order, so its rows are taken as "
+        f"{reading}, each of length 1. For one vector of length {shape[0]} pass {as_one}; if the "
+        f"rows are meant, pass {as_many}",
+        UserWarning,
+    )
 
 
 def _warn_of_rows(shape: Shape) -> None:
@@ -180,19 +229,21 @@ def _warn_of_rows(shape: Shape) -> None:
     )
 
 
-def _batch_shape(shape: Shape, terms: dict[int, Array], t: Array) -> Shape:
-    if t.ndim > 1:
+def _batch_shape(A: Shape | None, indices: tuple[int, ...], t: Shape, *w: Shape) -> Shape:
+    """From the arguments' shapes. A plain function has the order of the first vector."""
+    if A is None:
+        A = (w[0][-1],) * 2 if w and w[0] else (0, 0)
+    _accept.square("A", A)
+    if len(t) > 1:
         raise ValueError(
-            f"t has shape {tuple(t.shape)}; pass a scalar or a 1-D array, or multiply A by t"
+            f"t has shape {tuple(t)}; pass a scalar or a 1-D array, or multiply A by t"
         )
-    for j, v in terms.items():
-        if tuple(v.shape[-1:]) != (shape[-1],):
-            raise ValueError(
-                f"w[{j}] has shape {tuple(v.shape)} but A has order {shape[-1]}; "
-                f"give each w[j] the shape (..., {shape[-1]})"
-            )
-    batches = {f"w[{j}]": v.shape[:-1] for j, v in terms.items()}
-    return _accept.batch_shape({"A": shape[:-2], **batches})
+    batches = {"A": A[:-2]}
+    for j, shape in zip(indices, w, strict=True):
+        if tuple(shape[-1:]) != (A[-1],):
+            raise _wrong_length(j, shape, A[-1])
+        batches[f"w[{j}]"] = shape[:-1]
+    return _accept.batch_shape(batches)
 
 
 def _check_tolerance(tol: Any) -> None:

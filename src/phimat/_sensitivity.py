@@ -2,7 +2,7 @@
 
 from typing import Any, overload
 
-from phimat_backends import Array
+from phimat_backends import Array, Shape
 
 from . import _accept
 from ._kernel.condition import condition
@@ -45,16 +45,16 @@ def phi_frechet(A: Any, E: Any, k: Index) -> Array:
            [3., 4.]])
     """
     indices, lone = _accept.indices(k)
+    _accept.early(_batch_shape, A, E)
     backend, (A, E), dtype = _accept.arrays({"A": A, "E": E})
-    _accept.square("A", A.shape)
-    if tuple(E.shape[-2:]) != tuple(A.shape[-2:]):
-        raise ValueError(
-            f"E has shape {tuple(E.shape)} but A has shape {tuple(A.shape)}; "
-            "give E the last two axes of A"
-        )
-    shape = (1, *_accept.batch_shape({"A": A.shape[:-2], "E": E.shape[:-2]}), *A.shape[-2:])
+    shape = (1, *_batch_shape(A.shape, E.shape), *A.shape[-2:])
     result = backend.apply(Phi(indices), *(backend.xp.broadcast_to(x, shape) for x in (A, E)))
     return backend.cast(backend.only(result) if lone else result, dtype)
+
+
+def _batch_shape(A: Shape, E: Shape) -> Shape:
+    _accept.alike("E", E, A)
+    return _accept.batch_shape({"A": A[:-2], "E": E[:-2]})
 
 
 @overload

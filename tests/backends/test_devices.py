@@ -1,15 +1,19 @@
 """What can be shown without a GPU: data stays on its device, and the host seldom waits."""
 
 import array_api_strict as strict
+import jax
 import numpy as np
 import pytest
 import torch
+from jax.experimental.sparse import BCOO
+from scipy import linalg, sparse
 
 from bench.counting import Meter, as_on_a_gpu
 from bench.oracle import error, phis
 from calls import CALLS
 from cases import awkward
-from phimat import discretize, expm_multiply, gramian, phi, phi_multiply
+from phimat import discretize, expm_multiply, gramian, phi, phi_multiply, prepare
+from phimat_backends import find
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -88,3 +92,54 @@ def test_a_time_on_the_cpu_goes_to_the_device(name, dtype):
     t = torch.from_numpy(t).requires_grad_(dtype is not np.int64)
     found = TIMED[name](torch.from_numpy(A).to("meta"), t)
     assert (found.is_meta, found.requires_grad) == (True, t.requires_grad)
+
+
+LINE = np.eye(300, k=1) + np.eye(300, k=-1) - 2 * np.eye(300)
+ACTIONS = {
+    "prepared": lambda put: prepare(sparse.csr_array(LINE)),
+    "mass": lambda put: prepare(LINE, mass=np.eye(300)),
+    "bcoo": lambda put: put(BCOO.fromdense(LINE)),
+    "function": lambda put: lambda v: jax.numpy.diff(v, 2, prepend=0, append=0),
+    "dense": lambda put: put(LINE),
+    "NumPy's": lambda put: LINE,
+}
+
+
+@pytest.mark.parametrize("name", ACTIONS)
+def test_jax_actions_stay_on_their_device(name):
+    def put(x):
+        return jax.device_put(x, jax.devices()[2])
+
+    A, v, t = ACTIONS[name](put), put(np.ones(300)), jax.device_put(2.0, jax.devices()[1])
+    for u in phi_multiply(A, v, 2.0), phi_multiply(A, v, t), expm_multiply(A, v, 0, 2, 2)[1]:
+        assert u.devices() == v.devices()
+        np.testing.assert_allclose(u, linalg.expm(2 * LINE).sum(1), 1e-12)
+    if name in ("prepared", "bcoo"):
+        assert jax.grad(lambda v: phi_multiply(A, v, t).sum())(v).devices() == v.devices()
+
+
+@pytest.mark.parametrize("name", ["prepared", "function"])
+def test_jax_actions_on_sharded_vectors(name):
+    halves = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[2:], "x"), jax.P("x"))
+    v = jax.device_put(np.ones(300), halves)
+    u = phi_multiply(ACTIONS[name](None), v, 2.0)
+    assert u.devices() == v.devices()
+    np.testing.assert_allclose(u, linalg.expm(2 * LINE).sum(1), 1e-12)
+
+
+@pytest.mark.parametrize("has_sparse", [True, False], ids=["as CUDA", "as MPS"])
+def test_sparse_products_on_a_device(monkeypatch, has_sparse):
+    v, made, make = torch.ones(300, dtype=torch.float64), [], torch.sparse_coo_tensor
+    monkeypatch.setattr(type(find(v)), "on_cpu", lambda *_: False)
+    monkeypatch.setattr(type(find(v)), "can_assemble", lambda *_: has_sparse)
+    monkeypatch.setattr(torch, "sparse_coo_tensor", lambda *a, **k: made.append(k) or make(*a, **k))
+    A = prepare(sparse.csr_array(LINE))
+    with torch.device("meta"):  # the default device has no say
+        u = phi_multiply(A, v, 2.0)
+    assert bool(made) == has_sparse
+    np.testing.assert_allclose(u, linalg.expm(2 * LINE).sum(1), 1e-12)
+
+
+def test_the_host_serves_a_library_without_sparse_matrices():
+    u = phi_multiply(prepare(sparse.csr_array(LINE)), strict.ones(300), 2.0)
+    np.testing.assert_allclose(u, linalg.expm(2 * LINE).sum(1), 1e-12)

@@ -4,13 +4,14 @@ The actions are imported only when one arrives. That is slow, and dense work nee
 """
 
 from .arguments import accept, small_action
-from .prepared import Prepared, by_entries, is_operator, prepare, unwrapped
+from .prepared import Prepared, by_entries, is_operator, one_matrix, prepare, unwrapped
 
 __all__ = [
     "Prepared",
     "accept",
     "by_entries",
     "is_operator",
+    "one_matrix",
     "prepare",
     "small_action",
     "unwrapped",

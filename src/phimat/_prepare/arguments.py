@@ -9,7 +9,7 @@ import numpy as np
 from phimat_backends import NUMPY, Array, Arrays, Shape, find
 
 from .. import _accept
-from .prepared import Prepared, is_tracked, one_matrix, same_library
+from .prepared import Prepared, is_tracked, same_library
 
 
 def small_action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array | None:
@@ -39,8 +39,6 @@ def accept(A: Any, named: dict[str, Any]) -> tuple[Callable[..., Array], Shape, 
 
     shape, matrix = getattr(A, "shape", None), None
     owner = None if type(A) is Prepared else find(A)
-    if shape is not None:
-        one_matrix("A", shape)
     if type(A) is Prepared:
         if A._mass is not None:
             return functions.accept(A._A, A._mass, shape, A._state["samples"], named)

@@ -1,6 +1,7 @@
 """An operator that is made ready for many calls, and its stored format."""
 
 import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,9 @@ def prepare(A: Any, *, mass: Any = None) -> "Prepared":
         if mass is None:
             return A
         raise ValueError("A is prepared already; give the mass matrix with the plain A")
+    _accept.early(partial(one_matrix, "A"), A)
+    _accept.early(partial(one_matrix, "mass"), mass)
+    _accept.early(_same_order, A, mass)
     if find(A) is NUMPY and A.dtype.char in "gG":  # as `expm_multiply` takes it
         A = A.astype(float if A.dtype.char == "g" else complex)
     if find(A) is None and is_operator(A):
@@ -122,8 +126,8 @@ class Prepared:
             shape = np.shape(A) if isinstance(A, (list, tuple)) else getattr(A, "shape", None)
         if M is not None:
             M = matrices.restored(M, "the mass matrix")
-            if shape is not None and tuple(shape) != (M.n, M.n):
-                raise ValueError(f"mass has order {M.n} but A has shape {tuple(shape)}")
+            if shape is not None:
+                _same_order(shape, (M.n, M.n))
             shape, (A, M) = (M.n, M.n), matrices.with_mass(A, M)
         self._state, self._A, self._mass = state, A, M
         if shape is not None:
@@ -134,6 +138,11 @@ def one_matrix(name: str, shape: Shape) -> None:
     _accept.square(name, shape)
     if len(shape) > 2:
         raise ValueError(f"{name} has shape {tuple(shape)}; pass one matrix at a time")
+
+
+def _same_order(A: Shape, mass: Shape) -> None:
+    if tuple(A) != tuple(mass):
+        raise ValueError(f"mass has order {mass[0]} but A has shape {tuple(A)}")
 
 
 def _copied(name: str, A: Any, must_be_concrete: bool) -> tuple[dict[str, Any], Array]:
