@@ -1,5 +1,6 @@
 """States in very different units, and vectors near the ends of the range."""
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -71,3 +72,35 @@ def test_the_other_functions_keep_tiny_operands():
     W = gramian(A, B, 1e17).astype(float)
     assert error(-STABLE @ W - W @ STABLE.T, B) < 1e-5
     assert error(expm_multiply(A, B), phis(STABLE, 0)[0] @ B) < 1e-6
+
+
+@pytest.mark.parametrize(("dtype", "p", "t"), [(np.float32, 70, 30.0), (np.complex128, 200, 90.0)])
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_term_whose_function_alone_underflows(lib, dtype, p, t, count):
+    w = np.zeros((p + 1, count, 2), dtype)
+    w[0], w[p] = 1, [1, -2]
+    with mpmath.workdps(30):
+        top = [mpmath.hyp1f1(1, p + 1, -z * t) * mpmath.mpf(t) ** p / mpmath.fac(p) for z in (1, 2)]
+    exact = np.exp([-t, -2 * t]) + np.array(top, float) * [1, -2]
+    A, w = lib.array(np.diag([-1, -2]), dtype), [lib.array(v) if v.any() else None for v in w]
+    assert vector_error(lib.numpy(phi_multiply(A, w, t)), exact).max() < 200 * unit_roundoff(dtype)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "p", "t"), [(torch.float32, 40, 20.0), (torch.float64, 200, 90.0)]
+)
+def test_the_derivatives_of_such_terms(dtype, p, t):
+    def term(j):  # tʲφⱼ(−t)
+        return float(mpmath.hyp1f1(1, j + 1, -t) * mpmath.mpf(t) ** j / mpmath.fac(j))
+
+    leaves = [torch.tensor(x, dtype=dtype, requires_grad=True) for x in (-np.eye(2), [1, 1], t)]
+    A, v, time = leaves
+    u = phi_multiply(A, [v, *[None] * (p - 2), v, v], time)[0]
+    in_A, in_v, in_t = torch.autograd.grad(u, leaves)
+    value = term(0) + term(p - 1) + term(p)
+    exact = value, value, t * value - (p - 1) * term(p) - p * term(p + 1)
+    np.testing.assert_allclose(
+        [x.item() for x in (u, in_v[0], in_A[0, 0], in_t)],
+        [*exact, term(p - 2) + term(p - 1) - term(0)],
+        2000 * torch.finfo(dtype).eps,
+    )

@@ -17,7 +17,9 @@ from .recover import Care, State, double
 Doubled = TypeVar("Doubled")  # a State, or a named tuple with one as its `values`
 
 
-def evaluate(backend: Engine, A: Array, indices: tuple[int, ...], method: str) -> list[Array]:
+def evaluate(
+    backend: Engine, A: Array, indices: tuple[int, ...], method: str, lifted: bool = False
+) -> list[Array]:
     """φⱼ(A) for each j in `indices`, for a batch A of shape (..., n, n)."""
     p = max(indices)
     plan = schedule(backend, A, p, method)
@@ -25,7 +27,7 @@ def evaluate(backend: Engine, A: Array, indices: tuple[int, ...], method: str) -
     state = descend(backend, approximant(backend, plan, powers, p), powers, p)
     del powers
     state = recover(backend, plan, partial(double, backend, even=method != "pade"), state)
-    return select(backend, plan, indices, state.P, state.Phi)
+    return select(backend, plan, indices, state.P, state.Phi, lifted)
 
 
 def recover(
@@ -54,14 +56,14 @@ def _restored(backend: Engine, state: Any, bands: Any, level: Array | int) -> An
 
 
 def select(
-    backend: Engine, plan: Schedule, indices: tuple[int, ...], P: Array, Phi: Array
+    backend: Engine, plan: Schedule, indices: tuple[int, ...], P: Array, Phi: Array, lifted: bool
 ) -> list[Array]:
-    """The results asked for, at their true size, and all NaN where A was not finite."""
+    """The results asked for, at their true size unless `lifted`; all NaN where A was not finite."""
     bits = backend.precision(P)
     results = []
     for j in indices:
         M = Phi[..., j - 1, :, :] if j else P
-        if e := lift(j, bits):
+        if not lifted and (e := lift(j, bits)):
             M = ldexp(backend, M, -e)
         results.append(spoil(backend, plan, M))
     return results

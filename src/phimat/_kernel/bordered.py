@@ -6,21 +6,24 @@ matrix is equation 2.10, which can cancel above `SAFE_INDEX`: there it serves on
 result can be looked at, and no derivative is taken.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from phimat._tables.scaling import exponent, ldexp
+from phimat._tables.series import MAX_EXPONENT, lift
 from phimat_backends import Array, Backend, Composite, Engine, Shape
 
 from .flow import Time
 from .forcing import forcing, monomials
-from .operations import Phi
+from .operations import LIFTED, Phi
 from .products import multiply
 from .recover import SAFE_INDEX
 
 _BORDER_UP_TO = 64  # the border's exponential holds binomials, which must stay in range
 _BORDER_IN_PARTS_FROM = 48  # below this order, building it array by array costs what it saves
+_NEVER_TINY = 20  # up to this index, no precision lifts φⱼ
 _TOLERATED = 8.0  # of a bound on how far the border's rounding errors have been magnified
 
 
@@ -38,6 +41,12 @@ class Action(Composite):
         xp, X, p = backend.xp, A * t, self.indices[-1]
 
         def by_phis() -> Array:
+            if self._first_tiny(backend, X) < len(self.indices):
+                F = Phi(self.indices, LIFTED).compute(backend, X)
+                V, e = self._lifted_terms(backend, W, t)
+                products = [backend.matmul(M, V[i, ...]) for i, M in enumerate(F)]
+                forced = ldexp(backend, sum(products[self.indices[0] == 0 :]), e[0, ...])
+                return forced + products[0] if self.indices[0] == 0 else forced
             F = Phi(self.indices).compute(backend, X)
             terms = {j: W[i, ...] for i, j in enumerate(self.indices)}
             terms, factors = Time(t[0, ...], None).shared_with(backend, terms)
@@ -63,6 +72,12 @@ class Action(Composite):
     def expand(self, backend: Backend, *operands: Array, unshared: bool = False) -> Array:
         A, W, t = operands
         p, (n, m) = self.indices[-1], W.shape[-2:]
+        if (k := self._first_tiny(backend, A)) < len(self.indices):
+            high = Action(self.indices[k:])
+            V, e = high._lifted_terms(backend, W[k:, ...], t)
+            products = multiply(backend, backend.apply(Phi(high.indices, LIFTED), A * t), V)
+            u = ldexp(backend, backend.xp.sum(products, axis=0, keepdims=True), e)
+            return u + Action(self.indices[:k]).expand(backend, A, W[:k, ...], t) if k else u
         bordered = unshared and 0 < p <= SAFE_INDEX and m == 1 and n >= _BORDER_IN_PARTS_FROM
         time = Time.of(backend, A, t, linear=p < 2 and not bordered)
         X = time.scale(A)
@@ -78,6 +93,28 @@ class Action(Composite):
         border = self._border(backend, X, W, time.unit)
         E, u = border.parts(backend, time.phis(backend, border.matrix, (0,), "bordered"))
         return u + multiply(backend, E, W[:1, ...]) if self.indices[0] == 0 else u
+
+    def _first_tiny(self, backend: Engine, A: Array) -> int:
+        """The place of the first index whose φⱼ may underflow, where tʲφⱼ need not."""
+        bits = backend.precision(A)
+        if self.indices[-1] <= _NEVER_TINY or 0 in A.shape:
+            return len(self.indices)
+        return sum([lift(j, bits) <= MAX_EXPONENT[bits] // 4 for j in self.indices])
+
+    def _lifted_terms(self, backend: Engine, W: Array, t: Array) -> tuple[Array, Array]:
+        """(V, e), with 2ᵉ·V[i] = tʲ·W[i] over the lift of φⱼ; but w[0] stays as it is."""
+        p, bits = self.indices[-1], backend.precision(W)
+
+        def transposed(x: Array) -> Array:  # not all arrays have the attribute
+            return x.mT if hasattr(x, "mT") else backend.xp.matrix_transpose(x)
+
+        terms = {j: transposed(W[i, ...]) for i, j in enumerate(self.indices)}
+        C, e = forcing(backend, terms, t[0, ...])
+        V = [
+            C[..., p - j] * (math.factorial(j - 1) / 2 ** lift(j, bits)) if j else v
+            for j, v in terms.items()
+        ]
+        return transposed(backend.xp.stack(V)), transposed(e)[None, ...]
 
     def _sum(self, products: Sequence[Array], factors: list[Time]) -> Array:
         """Σᵢ tʲ·products[i], by Horner's rule, so that no power overflows on its own."""

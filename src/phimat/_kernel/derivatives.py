@@ -27,7 +27,9 @@ class Carried(NamedTuple):
     higher: Array  # those of φ₁, …, φₚ, stacked on axis −3; None if p = 0
 
 
-def frechet(backend: Engine, A: Array, E: Array, indices: tuple[int, ...]) -> list[Array]:
+def frechet(
+    backend: Engine, A: Array, E: Array, indices: tuple[int, ...], lifted: bool = False
+) -> list[Array]:
     """Lⱼ(A, E) for each j in `indices`.
 
     With L = Lⱼ(X, E) for the current X and the unscaled E, the recurrence and a doubling give
@@ -58,7 +60,7 @@ def frechet(backend: Engine, A: Array, E: Array, indices: tuple[int, ...]) -> li
         return Carried(double(backend, level, state.values, care), L, higher)
 
     state = recover(backend, plan, step, Carried(values, L, higher))
-    return [L * size for L in select(backend, plan, indices, state.zeroth, state.higher)]
+    return [L * size for L in select(backend, plan, indices, state.zeroth, state.higher, lifted)]
 
 
 def embed(backend: Engine, A: Array, E: Array, others: Arrays) -> tuple[Arrays, Array]:

@@ -11,6 +11,8 @@ from phimat._tables.scaling import exponent, ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Engine
 
+_RESCALED_EVERY = 64  # powers of t, which so stay well within single precision's range
+
 
 def monomials(p: int, n: int = 0) -> list[list[float]]:
     """J, of order p, after n columns of zeros."""
@@ -37,6 +39,9 @@ def forcing(backend: Engine, terms: dict[int, Array], t: Array) -> tuple[Array, 
             largest = size if largest is None else xp.maximum(largest, size)
         shift = round(math.log2(math.factorial(j))) - round(math.log2(math.factorial(j - 1)))
         weight, weight_size = weight * t * (2.0**shift / j), weight_size + t_size - shift
+        if j % _RESCALED_EVERY == 0:  # each factor of t may have halved it
+            drift = exponent(backend, weight, -1)
+            weight, weight_size = ldexp(backend, weight, -drift), weight_size + drift
 
     e = xp.where(xp.isfinite(largest), largest, xp.zeros_like(largest))
     e = e + int(terms[p].shape[-1]).bit_length()

@@ -12,6 +12,8 @@ from .algorithm import evaluate
 from .derivatives import embed, frechet
 from .planning import schedule, table_name
 
+LIFTED = "lifted"
+
 
 @dataclass(frozen=True)
 class Phi(Operation):
@@ -23,6 +25,8 @@ class Phi(Operation):
     Differentiating in A adds a direction. And trace(W·Dʳφⱼ(A)[E₁, …, Eᵣ]) is symmetric in W
     and the Es, so transposing swaps W for one of them. The two forms are thus closed under
     both modes of differentiation.
+
+    The method `LIFTED` is "auto" with each φⱼ times 2 to its `lift`, so that none underflows.
     """
 
     indices: tuple[int, ...]
@@ -33,13 +37,19 @@ class Phi(Operation):
         return (1 if self.summed else len(self.indices), *shapes[0][1:])
 
     def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
-        A, *rest = operands
+        (A, *rest), lifted = operands, self.method == LIFTED
         if not rest:
-            return evaluate(backend, A[0, ...], self.indices, self.method)
+            method = "auto" if lifted else self.method
+            return evaluate(backend, A[0, ...], self.indices, method, lifted)
+        if len(rest) == 1 and self.summed and lifted:  # in one pass the weights would overflow
+            pairs = enumerate(self.indices)
+            return [
+                sum(frechet(backend, A[0, ...], rest[0][i, ...], (j,), True)[0] for i, j in pairs)
+            ]
         if len(rest) == 1 and self.summed:
             return [frechet_sum(backend, A[0, ...], rest[0], self.indices)]
         if len(rest) == 1:
-            return frechet(backend, A[0, ...], rest[0][0, ...], self.indices)
+            return frechet(backend, A[0, ...], rest[0][0, ...], self.indices, lifted)
         n = A.shape[-1]
         wider, size = embed(backend, A, rest[-1], tuple(rest[:-1]))
         return [ldexp(backend, M[..., :n, n:], size[0, ...]) for M in self.compute(backend, *wider)]
@@ -51,9 +61,10 @@ class Phi(Operation):
 
     def cotangent(self, apply: Apply, i: int, operands: Arrays, weight: Array) -> Array:
         A, *kept = (x.mT for k, x in enumerate(operands) if k == 0 or k != i)
+        method = LIFTED if self.method == LIFTED else "auto"
         if not self.summed:
-            return apply(Phi(self.indices, summed=True), A, weight, *kept)
-        return apply(Phi(self.indices, summed=i != 1), A, *kept, weight)
+            return apply(Phi(self.indices, method, summed=True), A, weight, *kept)
+        return apply(Phi(self.indices, method, summed=i != 1), A, *kept, weight)
 
 
 @dataclass(frozen=True)
