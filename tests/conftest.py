@@ -7,8 +7,11 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import numpy as np
 import pytest
 
-from libraries import LIBRARIES
-from selection import is_never_on_tape, is_slow
+from libraries import DEVICE, LIBRARIES
+from phimat_backends._native import devices
+from selection import ON_DEVICES, is_never_on_tape, is_slow
+
+collect_ignore = [] if DEVICE else ["device"]
 
 
 @pytest.fixture(params=LIBRARIES, scope="session")
@@ -19,12 +22,15 @@ def lib(request):
 
 def pytest_addoption(parser):
     parser.addoption("--second-pass", action="store_true", help="only what the tape machine serves")
+    parser.addoption("--devices", choices=ON_DEVICES, help="only these tests, for ci/device")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--second-pass"):
         items[:] = [item for item in items if not is_never_on_tape(item.nodeid)]
+    if part := config.getoption("--devices"):
+        items[:] = [item for item in items if ON_DEVICES[part](item.nodeid)]
     for item in items:
         if is_slow(item.nodeid):
             item.add_marker(pytest.mark.slow)
@@ -35,6 +41,13 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks through all that the frameworks have imported
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_device_gave_up():
+    """A test that expects other warnings might hide this one, and the rest miss the kernels."""
+    yield
+    assert "off on" not in devices.describe()
 
 
 @pytest.fixture

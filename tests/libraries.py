@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 NUMPY_ONLY = bool(os.environ.get("PHIMAT_TEST_NUMPY_ONLY"))  # as when a wheel is tested
+DEVICE = os.environ.get("PHIMAT_TEST_DEVICE")  # "opencl" in ci/device, and "cuda" in ci/gpu
 if not NUMPY_ONLY:
     import array_api_strict
     import jax
@@ -87,6 +88,14 @@ def _cupy():
     return Library("standin", upload, cupy.asnumpy)
 
 
+def _dpnp():
+    import dpctl
+    import dpnp
+
+    queue = dpctl.SyclQueue("opencl")  # which raises if there is no such device
+    return Library("dpnp", lambda x: dpnp.asarray(x, sycl_queue=queue), dpnp.asnumpy)
+
+
 def _installed():
     yield Library("numpy", np.asarray, np.asarray)
     if not NUMPY_ONLY:
@@ -98,6 +107,8 @@ def _installed():
         )
         if torch.cuda.is_available():
             yield _torch("cuda")
+    if DEVICE == "opencl":
+        yield _dpnp()
 
 
 LIBRARIES = {library.name: library for library in _installed()}

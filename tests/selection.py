@@ -1,4 +1,4 @@
-"""Which tests wait for `ci/all`, and which of them all run again without the tape machine.
+"""Which tests wait for `ci/all`, which run again without the tape machine, and which on devices.
 
 Each pattern is a regular expression, searched for in a test's node ID.
 """
@@ -38,3 +38,20 @@ is_never_on_tape = _any_of(
     r"test_jax\.py::.*(shard|lower)",
     r"test_estimated_norms|on_the_tape",
 )
+
+# The passes of `ci/device`. Each new kernel takes a second or two to compile.
+ON_DEVICES = {
+    "kernels": _any_of(r"^tests/device/", r"[\[-](dpnp|standin)[\]-]"),
+    "arrays": _any_of(r"^tests/(?!device/).*[\[-]dpnp[\]-]"),
+    "quick-kernels": _any_of(
+        r"test_cuda\.py::(?!test_(nvrtc|the_benchmark|compiled_programs))",
+        r"test_nvrtc.*-2-float32",
+        r"test_kernels\.py::(?!test_(every_kind|public_calls|the_rest)).*\[(dpnp|standin)",
+        r"test_every_code|test_order_16|test_every_kind\[standin-.*-7-complex64",
+        r"test_every_kind\[dpnp-(value|gradient|hold|gramian|entrywise)-(2-float32|7-float64)",
+        r"test_fail_safe\.py::.*(standin|torch\])|test_a_kernel_that_does_not_compile\[dpnp",
+        r"test_oclgrind\.py::.*(is_found|\[(value|gradient|gramian)-6-)",
+        r"test_hard_cases\.py.*\[dpnp.*auto|test_transition_probabilities\[dpnp",
+    ),
+    "quick-arrays": _any_of(r"test_(discretize|plan)\.py.*\[dpnp"),
+}

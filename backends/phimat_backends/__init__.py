@@ -67,6 +67,10 @@ def find(x: object) -> Backend | None:
         from ._cupy import CUPY
 
         return CUPY
+    if _is(x, "dpnp", "ndarray"):
+        from ._dpnp import DPNP
+
+        return DPNP
     if _is(x, "dask.array", "Array"):
         from ._dask import DASK
 

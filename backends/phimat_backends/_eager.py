@@ -39,7 +39,7 @@ class EagerBackend(Backend):
         return self.empty(shape, like)
 
     def replay(self, operation: Operation, operands: Arrays) -> Array | None:
-        """The result from the tape machine, if that serves these operands."""
+        """The result from the tape machine or a device kernel, if one serves these operands."""
         return None
 
     def apply(self, operation: Operation, *operands: Array) -> Array:

@@ -14,9 +14,11 @@ import numpy as np
 from array_api_compat import cupy as compat
 
 from phimat_backends._eager import EagerBackend
-from phimat_backends._interface.aliases import Array
+from phimat_backends._interface.aliases import Array, Arrays
+from phimat_backends._interface.operation import Operation
 from phimat_backends._shared import on_stream
 
+from . import machine
 from .precision import full_precision
 from .sparse import CuPySparse
 
@@ -43,7 +45,9 @@ class CuPyBackend(CuPySparse, EagerBackend):
 
     def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
         with cupy.cuda.Device(self.device(like)), np.errstate(all="ignore"):
-            return cupy.asarray(np.asarray(values, dtype))
+            host = np.asarray(values, dtype)
+            # A CUDA graph can hold a fill, but no copy from the host.
+            return cupy.asarray(host) if host.ndim else cupy.full((), host[()], dtype)
 
     def constant(self, like: Array, table: Callable[..., Any], *args: Hashable) -> Array:
         stream = cupy.cuda.get_current_stream(self.device(like))
@@ -58,6 +62,9 @@ class CuPyBackend(CuPySparse, EagerBackend):
     def context(self, like: Array) -> Iterator[None]:
         with cupy.cuda.Device(self.device(like)), full_precision(like.dtype):
             yield
+
+    def replay(self, operation: Operation, operands: Arrays) -> Array | None:
+        return machine.replay(operation, operands)
 
     def exp2(self, k: Array) -> Array:
         return cupy.ldexp(cupy.ones_like(k), k.astype(cupy.int32))

@@ -17,7 +17,8 @@ class Operation:
     Operands and result have one dtype and the shape (stack, *batch, rows, columns), with
     equal batch shapes. An adapter may therefore split the batch, or add a mapped axis at
     position 1. No transformation looks inside `compute`: derivatives come from `tangent`
-    and `cotangent`, which are operations again, and so exist to every order.
+    and `cotangent`, which are operations again, and so exist to every order. Conjugating all
+    the operands conjugates the result.
 
     Subclasses are frozen dataclasses whose fields are Python literals.
     """

@@ -40,7 +40,7 @@ def assemble(tape: Tape, codes: dict[str, int], lanes: int, width: int) -> Assem
         code, views = step.code, step.views
         if code == "LABEL":
             places[step] = len(nests)
-        elif code != "COPY" or not _coincide(*views):
+        elif code != "COPY" or not coincide(*views):
             if step.target is not None:
                 jumps.append((len(nests), step.target))
             head = [codes[code], step.link, step.index, 0, 0, 0, 0]
@@ -104,7 +104,7 @@ def _loops(kind: str, axis: int, lanes: int, width: int, layouts: tuple[Layout, 
         inner = [loops.pop(axis)] if kind == "fold" else []
         if lanes > width:
             loops.append((lanes // width, [0 if fixed else width for _, _, fixed in layouts]))
-        loops = _merged(loops)
+        loops = merged(loops)
         if len(loops) > 1:  # the innermost loop should be long, and in rows have unit steps
             loops.sort(key=lambda x: x[0] * (width if lanes == 1 and _is_row(x, width) else 1))
         loops += inner
@@ -113,12 +113,12 @@ def _loops(kind: str, axis: int, lanes: int, width: int, layouts: tuple[Layout, 
     return loops
 
 
-def _coincide(z: View, x: View) -> bool:
+def coincide(z: View, x: View) -> bool:
     same_place = x.block is not CONSTANTS and z.block.at + z.offset == x.block.at + x.offset
     return same_place and (z.shape, z.strides) == (x.shape, x.strides)
 
 
-def _merged(loops: list[Loop]) -> list[Loop]:
+def merged(loops: list[Loop]) -> list[Loop]:
     """Without loops of one turn, and with neighbours joined where all the views allow."""
     result: list[Loop] = []
     for n, steps in loops:

@@ -44,6 +44,7 @@ def _chosen(request: str) -> str | None:
 
 _request = os.environ.get("PHIMAT_NATIVE", "").strip().lower()
 variant = _chosen(_request)  # None if it is off
+on_devices = _request not in _OFF  # whether tapes become device kernels, which need no C machine
 _warned = threading.Lock()  # taken once, and for good
 
 

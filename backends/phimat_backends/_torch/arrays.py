@@ -79,7 +79,9 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
         return x.is_cpu
 
     def replay(self, operation: Operation, operands: Arrays) -> Array | None:
-        return machine.replay(operation, operands) if self.on_host(operands[0]) else None
+        if self.on_host(operands[0]):
+            return machine.replay(operation, operands)
+        return machine.launch(operation, operands) if machine.is_nvidia(operands[0]) else None
 
     def contiguous(self, x: Array) -> Array:
         return x.resolve_conj().resolve_neg().contiguous()

@@ -20,8 +20,9 @@ from .tracking import are_plain, has_derivative
 # The fallback behind `is_grads_batched` takes no list of tensors, so each count of operands
 # has its own operator. A derivative of order r has r + 1 or r + 2 of them.
 _MOST_OPERANDS = 12
-# A CUDA graph cannot hold an operator that reads the host, as `applyN` may, given any operation.
-# What is sure not to read it has the operators `launchN`, which only torch.compile sees.
+# A CUDA graph cannot hold an operator that reads the host, as `applyN` does where no device
+# kernel serves it, which is known only as it runs. What is sure not to read it has the operators
+# `launchN`, which only torch.compile sees.
 _MOST_LAUNCHED = 2
 _library = torch.library.Library("phimat", "DEF")
 _run: Apply
@@ -133,12 +134,17 @@ def _attach_rules(name: str) -> None:
 
 
 def backward(apply: Apply, ctx: Any, weight: Array) -> Arrays:
-    operands = ctx.saved_tensors
-    # PyTorch wants the conjugate transpose.
+    operands, cotangent = ctx.saved_tensors, partial(ctx.operation.cotangent, apply)
+
+    def gradient(i: int) -> Array:
+        """PyTorch wants the conjugate transpose."""
+        if torch.is_grad_enabled():  # the way below would give second derivatives as lazy views
+            return cotangent(i, operands, weight.conj()).conj().resolve_conj()
+        # It is the transpose at the conjugates, which a device kernel forms as it reads them.
+        return cotangent(i, tuple([x.conj() for x in operands]), weight)
+
     return None, *(
-        ctx.operation.cotangent(apply, i, operands, weight.conj()).conj().resolve_conj()
-        if needed and weight is not None
-        else None
+        gradient(i) if needed and weight is not None else None
         for i, needed in enumerate(ctx.needs_input_grad[1:])
     )
 

@@ -5,7 +5,8 @@ It refuses what CuPy refuses, and what would be a race or a copy between GPUs th
 
 - NumPy arrays as operands, and silent conversion to them;
 - computing with an array that is not on the current device (there are two);
-- using, on one stream, an array that another is still uploading.
+- using, on one stream, an array that another is still uploading;
+- copies to or from the host while a stream is capturing a graph.
 """
 
 import numpy as _np
@@ -15,6 +16,7 @@ from ._array import compute as _compute
 from ._array import ndarray
 from ._array import wrapped as _wrapped
 from ._functions import FUNCTIONS as _FUNCTIONS
+from ._raw import RawKernel  # noqa: F401
 
 __version__ = "14.0.0+standin"
 
@@ -30,6 +32,8 @@ def array(obj, dtype=None, copy=True, order="K", *, blocking=False):
         if obj.device == cuda.Device():
             return obj.astype(dtype or obj.dtype, order, copy=bool(copy))
         obj = obj._values
+    if cuda.get_current_stream().is_capturing():
+        raise RuntimeError("a stream that is capturing cannot copy from the host")
     pending = None if blocking else cuda.get_current_stream()
     return _wrapped(_np.array(obj, dtype, order=order or "K"), pending=pending)
 

@@ -8,7 +8,8 @@ import numpy as np
 from . import _core
 from .cuda import Device, get_current_stream
 
-counts = SimpleNamespace(reads=0)  # of copies to the host, each of which would wait for a GPU
+# Of copies to the host, each of which would wait for a GPU; and of kernels, one for each function.
+counts = SimpleNamespace(reads=0, launches=0)
 
 
 def compute(function, *args, view=False, **options):
@@ -39,6 +40,7 @@ def compute(function, *args, view=False, **options):
         return wrapped(result, source.device, source._pending)
     for x in arrays:
         require_here(x)
+    counts.launches += function is not np.empty
     return wrap(result)
 
 
@@ -102,6 +104,8 @@ class ndarray:
         compute(operator.setitem, self, _index(key), value)
 
     def get(self, stream=None, order="C", out=None, blocking=True):
+        if get_current_stream().is_capturing():
+            raise RuntimeError("cudaErrorStreamCaptureUnsupported")
         counts.reads += 1
         return self._values.copy(order)
 

@@ -2,15 +2,28 @@
 
 import itertools
 import threading
+from types import SimpleNamespace
 
 from .device import Device
 
 _addresses = itertools.count()
+runtime = SimpleNamespace(is_hip=False)
 
 
 class Stream:
     def __init__(self, null=False, non_blocking=False, ptds=False):
         self.ptr, self.device_id = next(_addresses), Device().id
+        self._captured = None  # the launches of raw kernels, while it is capturing
+
+    def begin_capture(self, mode=None):
+        self._captured = []
+
+    def is_capturing(self):
+        return self._captured is not None
+
+    def end_capture(self):
+        launches, self._captured = self._captured, None
+        return SimpleNamespace(launch=lambda stream=None: [launch() for launch in launches])
 
     def synchronize(self):
         pass

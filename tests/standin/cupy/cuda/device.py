@@ -1,6 +1,10 @@
 """Two devices. Each thread has a current one, which starts as 0."""
 
+import os
 import threading
+
+# With none, no kernel is generated, and the tests take the array path without waiting for g++.
+_SHARED_BYTES = 99 << 10 if os.environ.get("PHIMAT_TEST_DEVICE") else 0
 
 
 class _Current(threading.local):
@@ -18,6 +22,10 @@ class Device:
         self.id = _current.stack[-1] if device is None else int(device)
         if self.id not in (0, 1):
             raise RuntimeError("cudaErrorInvalidDevice")
+
+    @property
+    def attributes(self):
+        return {"MaxSharedMemoryPerBlockOptin": _SHARED_BYTES}
 
     def __int__(self):
         return self.id
