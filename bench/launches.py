@@ -1,4 +1,4 @@
-"""What a GPU would be asked to do: array operations, counted on the CPU."""
+"""What a GPU would be asked to do without the device kernels: array operations, counted here."""
 
 import argparse
 from collections.abc import Callable
