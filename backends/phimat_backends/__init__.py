@@ -14,7 +14,7 @@ from ._configuration import configuration
 from ._generic import GenericBackend
 from ._interface import Backend
 from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
-from ._interface.control import Engine
+from ._interface.control import Engine, each
 from ._interface.norm_estimate import estimate_one_norm
 from ._interface.operation import Composite, Operation, Product
 from ._interface.sparse import Accumulator, Entries, Factors, Ordering
@@ -39,6 +39,7 @@ __all__ = [
     "Shape",
     "as_compiled",
     "configuration",
+    "each",
     "estimate_one_norm",
     "find",
     "warn",

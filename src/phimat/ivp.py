@@ -1,29 +1,33 @@
 """The exponential Rosenbrock method for `scipy.integrate.solve_ivp`. This module needs SciPy."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.integrate import DenseOutput, OdeSolver
+from scipy.integrate import DenseOutput, OdeSolver, solve_ivp
 
-from ._integrate.output import Piece, along
-from ._ode.pose import Problem, pose
-from ._ode.run import failure
+from ._integrate.arguments import Options, set_up
+from ._integrate.linear import Dense
+from ._integrate.rosenbrock import Rosenbrock
+from ._integrate.run import ROUNDING, failure
+from ._phi_multiply import phi_multiply
 
 __all__ = ["ExpRB54"]
 
-_QUARTERS = np.array([0.25, 0.5, 0.75])
+# From values at a step's start and nodes to the fourth difference of their quartic, by quarters.
+_FOURTH_DIFFERENCE = 24 / 4**4 * np.linalg.inv(np.vander([0, *Rosenbrock.nodes]))[0]
 _TIGHTEST = 100 * np.finfo(float).eps  # as for SciPy's own methods
 
 
 class ExpRB54(OdeSolver):
     """The method of `phimat.integrate` without a linear part, as a `method` of `solve_ivp`.
 
-    It takes `jac` (a function or a constant; dense or sparse), `rtol`, `atol`, `first_step` and
-    `max_step` as Radau does. By default no step is longer than a tenth of the interval.
-    `nlu` stays 0.
+    It takes `jac` (a function or a constant; dense or sparse), `jac_sparsity`, `rtol`, `atol`,
+    `first_step` and `max_step` as Radau does, and `tstops` as `integrate` does. By default no step
+    is longer than a tenth of the interval. `nlu` stays 0.
 
     Examples
     --------
@@ -49,6 +53,8 @@ class ExpRB54(OdeSolver):
         jac: Any = None,
         vectorized: bool = False,
         first_step: float | None = None,
+        jac_sparsity: Any = None,
+        tstops: Any = None,
         **extraneous: Any,
     ) -> None:
         if unused := [name for name, value in extraneous.items() if value is not None]:
@@ -66,29 +72,41 @@ class ExpRB54(OdeSolver):
         def rates(t: float, y: Any) -> Any:
             return np.broadcast_to(value, y.shape) if (value := self.fun(t, y)).ndim == 0 else value
 
-        span = [t0, np.clip(t_bound, -1e300, 1e300)]  # an event may end an endless interval
+        end = np.clip(t_bound, -1e300, 1e300)  # an event may end an endless interval
+        inner = np.sort(self.direction * np.asarray(_times_of_the_caller())) * self.direction
+        options = Options(jac=jac, jac_sparsity=jac_sparsity, rtol=rtol, atol=atol, tstops=tstops)
         with np.errstate(all="ignore"):
-            problem = pose(rates, self.y, span, None, None, jac, rtol, atol, None, 0)
-        stepper, state = problem.stepper, problem.state
-        length = state.clock.length if np.isfinite(t_bound) else min(state.clock.length, 1e-6)
-        length = np.float64(first_step or length)
+            problem = set_up(rates, self.y, [t0, *inner, end], options)
+        assert problem.stepper and problem.state
+        self._layout, self._stepper, self._state = problem.layout, problem.stepper, problem.state
+        length = self._state.proposal.length
+        length = first_step or (length if np.isfinite(t_bound) else min(length, 1e-6))
         if max_step is not None:
-            control = replace(stepper.control, longest=np.float64(max_step))
-            stepper, length = replace(stepper, control=control), min(length, control.longest)
-        self._problem = problem._replace(stepper=stepper)
-        self._state = state._replace(clock=state.clock._replace(length=length))
+            controller = replace(self._stepper.controller, longest=np.float64(min(max_step, 1e300)))
+            self._stepper = replace(self._stepper, controller=controller)
+        self._propose(min(length, max_step or np.inf))
+        self._has_warned = False
+
+    def _propose(self, length: float) -> None:
+        proposal = self._state.proposal._replace(length=np.float64(length))
+        self._state = self._state._replace(proposal=proposal)
 
     @np.errstate(all="ignore")
     def _step_impl(self) -> tuple[bool, str | None]:
-        stepper, state = self._problem.stepper, self._state
-        while state.running and state.steps == self._state.steps:
-            state, self._piece = stepper.attempt(state, None)
+        stepper, state, start = self._stepper, self._state, self._state.now.time
+        # SciPy needs t to move, which a step below the spacing of floats does not do.
+        while state.running and state.now.time == start:
+            state, piece = stepper.attempt(state, None)
             self.njev += 1
-        if state.steps == self._state.steps:
-            return False, f"ExpRB54 failed {failure(stepper.backend, state)}"
-        length = min(state.clock.length, self._resolving_length())
-        self._state = state._replace(clock=state.clock._replace(length=length))
-        self.t, self.y = float(state.point.t), self._problem.layout.outward(state.point.y)
+        if state.now.time == start:
+            return False, f"ExpRB54 failed {failure(stepper, state)}"
+        if not (stepper.method.is_accurate(state.memory) or self._has_warned):
+            self._has_warned = True
+            warnings.warn(f"ExpRB54 has missed the tolerance: {ROUNDING}", RuntimeWarning, 3)
+        self._y_old, self._state, self._piece = self.y, state, piece
+        self._propose(min(state.proposal.length, self._resolving_length()))
+        self.t = float(self.direction * state.now.time)
+        self.y = self._layout.outward(state.point.y)
         return True, None
 
     def _resolving_length(self) -> float:
@@ -97,34 +115,53 @@ class ExpRB54(OdeSolver):
         The method itself would cross many periods of a linear oscillation at once. But SciPy looks
         for events only between the ends of steps, and its users plot those.
         """
-        stepper, (clock, length, step, trial) = self._problem.stepper, self._piece
-        if length < 1e3 * np.spacing(abs(clock.time)):
+        stride, step, trial = self._piece
+        if stride.length < 1e3 * np.spacing(abs(stride.start.time)):
             return np.inf
-        inside = along(stepper.method, self._piece, clock.time + length * _QUARTERS)
-        y = np.concatenate([[step.start.y], inside, [trial.end.y]])
-        swing, size = abs(y - y[2]).max(axis=0), abs(y).max(axis=0)
-        wiggle = abs(np.diff(y, 4, axis=0)) / (swing / 10 + 10 * stepper.control.scale(size))
-        return length * np.clip(wiggle.max() ** -0.25, 0.5, 4)
+        y = np.concatenate([[step.start.y], trial.stages.values])
+        swing, size = abs(y - y[3]).max(axis=0), abs(y).max(axis=0)
+        wiggle = abs(np.tensordot(_FOURTH_DIFFERENCE, y, 1))
+        wiggle /= swing / 10 + 10 * self._stepper.tolerance.scale(size)
+        length = stride.length * np.clip(wiggle.max() ** -0.25, 0.5, 4)
+        # A step that a stop has cut short says nothing against the length before it.
+        return np.inf if stride.arrives and length > 2 * stride.length else length
 
     def _dense_output_impl(self) -> DenseOutput:
-        return _Along(self.t_old, self.t, self._problem, self._piece)
+        stride, step, trial = self._piece
+        linear = trial.stages.linear
+        hJ = linear.operator.T if isinstance(linear, Dense) else linear.actions[0].args[0]
+        terms = [v if v is None else v[0] for v in self._stepper.method.terms(trial)]
+        start = self.direction * stride.start.time, self.direction * stride.start.lag
+        ends = (self.t_old, self._y_old), (self.t, self.y)
+        return _StepSolution(ends, start, step.h, step.start.y[0], hJ, terms)
 
 
-class _Along(DenseOutput):
-    """One step's exact solution of its linearised equation, with the polynomial remainder."""
+def _times_of_the_caller() -> Any:
+    """The `t_eval` of `solve_ivp`, at which pulses are looked for. It hands them to no method."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not solve_ivp.__code__:
+        frame = frame.f_back
+    times = frame.f_locals.get("t_eval") if frame else None
+    return () if times is None else times
 
-    def __init__(self, t_old: float, t: float, problem: Problem, piece: Piece) -> None:
-        super().__init__(t_old, t)
-        self._problem, self._piece = problem, piece
+
+class _StepSolution(DenseOutput):
+    """One step's exact solution of its linearised equation, with the polynomial remainder.
+
+    It holds only arrays, so that it can be pickled.
+    """
+
+    def __init__(self, ends: Any, start: Any, h: float, y: Any, hJ: Any, terms: Any) -> None:
+        super().__init__(ends[0][0], ends[1][0])
+        self._ends, self._start, self._h = ends, start, h
+        self._y, self._hJ, self._terms = y, hJ, terms
 
     def _call_impl(self, t: Any) -> Any:
-        stepper, layout = self._problem.stepper, self._problem.layout
+        (time, lag), like = self._start, self._ends[0][1]
+        y = self._y + phi_multiply(self._hJ, self._terms, ((t.ravel() - time) - lag) / self._h)
+        if y.shape[-1] > like.size:  # the real parts, and then the imaginary
+            y = y[:, : like.size] + 1j * y[:, like.size :]
         # The ends are the steps' own values, on which the search for an event relies.
-        for point in (self._piece.step.start, self._piece.trial.end):
-            if not t.ndim and t == point.t:
-                return layout.outward(point.y).copy()
-        if not t.size:
-            return np.empty((*layout.system, 0))
-        with np.errstate(all="ignore"):
-            y = along(stepper.method, self._piece, stepper.direction * t.reshape(-1))
-        return layout.outward(y, *t.shape).T
+        for end, value in self._ends:
+            y[t.ravel() == end] = value
+        return y.T.reshape(like.size, *t.shape)

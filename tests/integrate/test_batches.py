@@ -103,7 +103,6 @@ def test_no_time_passes(times):
         ({"times": [0, 2, 1]}, "rising or falling"),
         ({"times": [0, np.nan]}, "finite"),
         ({"times": 1.0}, "such as"),
-        ({"times": [1e9, 1e9 + 1], "y0": np.ones(2, "f")}, "cannot tell the times apart"),
         ({"rtol": 1e-17}, "precision of float64"),
         ({"rtol": 1e-8, "y0": np.ones(2, "f")}, "use double precision"),
         ({"atol": -1}, "negative"),

@@ -85,7 +85,13 @@ def test_jax_traced_times_out_of_order_fail():
     assert np.isnan(solution.y[1:]).all()
 
 
-def test_torch_keeps_few_tensors_for_the_way_back():
+@pytest.fixture
+def little_memory(monkeypatch):
+    """Checkpoints then begin after a few steps of a small problem."""
+    monkeypatch.setattr("phimat_backends._torch.loops.PLAIN_GRAPH_BYTES", 1000)
+
+
+def test_torch_keeps_few_tensors_for_the_way_back(little_memory):
     def saved(steps):
         count, y0 = [], torch.ones(3, requires_grad=True)
         with torch.autograd.graph.saved_tensors_hooks(lambda x: count.append(1) or x, lambda x: x):

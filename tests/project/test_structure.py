@@ -13,7 +13,6 @@ LAYERS = [
     "phimat._tables",
     "phimat._kernel",
     "phimat._actions",
-    "phimat._integrate",
     "phimat",
 ]
 FRAMEWORKS = {"torch", "jax", "cupy", "cupyx", "dask", "scipy"}

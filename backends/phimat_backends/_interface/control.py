@@ -7,14 +7,14 @@ from .aliases import Array
 from .arithmetic import Arithmetic
 
 Step: TypeAlias = Callable[[Any, Any, Any], Any]  # (level, state, fixed) -> state
-Tree = TypeVar("Tree")  # an array, None, or a named tuple of trees
+Tree = TypeVar("Tree")  # an array, None, or a list or named tuple of trees
 
 
 def each(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
     """The tree of `function`'s values on the corresponding arrays of some trees."""
-    if isinstance(tree, tuple):
-        branches = zip(tree, *others, strict=True)
-        return type(tree)(*[each(function, *alike) for alike in branches])
+    if isinstance(tree, (tuple, list)):
+        branches = [each(function, *alike) for alike in zip(tree, *others, strict=True)]
+        return branches if isinstance(tree, list) else type(tree)(*branches)
     return None if tree is None else function(tree, *others)
 
 

@@ -9,8 +9,11 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from .aliases import Array, Operator
-from .control import Engine, Tree, each
+from .control import Tree, each
 from .intake import Intake
+from .running import Runner
+
+_UFUNCS: dict[str, Any] = {"sum": np.add, "max": np.maximum, "any": np.logical_or}
 
 
 class Progress(Protocol):
@@ -24,26 +27,37 @@ class Progress(Protocol):
     def spoiled(self) -> Array:
         """Those whose last pass met an infinity or a NaN, and was thrown away."""
 
+    @property
+    def progress(self) -> Array:
+        """What to show to someone who watches."""
+
 
 State = TypeVar("State", bound=Progress)
 Result = TypeVar("Result")
-# (state, veto) -> state. A result that is thrown away still puts 0·NaN into a gradient. So a
-# spoiled pass can be made again with those members vetoed, to the same end by finite numbers.
+# (state, mask) -> state. A result that is thrown away still puts 0·NaN into a gradient. So a
+# spoiled pass can be made again with those members masked, to the same end by finite numbers.
 Advance: TypeAlias = Callable[[State, Array | None], State]
+Show: TypeAlias = Callable[[Array | None], None]  # takes each state's progress, and None at the end
 
 
-class Loops(Intake, Engine):
+class Loops(Intake, Runner):
     """The defaults serve a library whose values can be read, and that has no derivatives."""
 
     # Supply these where the library differentiates
 
-    def iterate(self, advance: Advance[State], state: State, most: int) -> State:
+    def iterate(self, advance: Advance[State], state: State, most: int, show: Show | None) -> State:
         """Advance while any member is running, at most `most` times."""
         for _ in range(most):
             if not self.anywhere(state.running):
                 break
             state = advance(state, None)
+            if show:
+                show(state.progress)
         return state
+
+    def with_derivative_of(self, value: Array, other: Array) -> Array:
+        """The value, but with the derivatives of another array of its shape."""
+        return value
 
     def derivatives(self, function: Operator, x: Array, directions: Array) -> Array | None:
         """The derivative at x along each of a stack of directions, if the library can find it."""
@@ -54,13 +68,14 @@ class Loops(Intake, Engine):
     compiles_loops = False  # if it does, a state keeps its shapes, and nothing in it is read
 
     def run_loops(self, function: Callable[[], Result], like: Array) -> Result:
-        """Call a function that has such loops, or raise a TypeError if they cannot run here."""
+        """Call a function that has such loops, in `context`; or raise a TypeError."""
         if self.is_tracked(like) and not self.compiles_loops:
             raise TypeError(
                 f"the steps depend on values, which a lazy {self.name} array does not have; "
                 "compute it first, or map the call over its blocks"
             )
-        return function()
+        with self.context(like):
+            return function()
 
     def anywhere(self, mask: Array) -> Array:
         """Whether any entry is true: a bool, unless loops are compiled."""
@@ -68,7 +83,20 @@ class Loops(Intake, Engine):
 
     def if_anywhere(self, mask: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
         """function(x) if any entry is true, and else x."""
-        return function(x) if self.anywhere(mask) else x
+        return function(x) if (mask if type(mask) is np.bool_ else self.anywhere(mask)) else x
+
+    def while_anywhere(
+        self, condition: Callable[[Tree], Array], function: Callable[[Tree], Tree], x: Tree
+    ) -> Tree:
+        """Apply a function while any entry of the condition is true. It needs no derivatives."""
+        while self.anywhere(condition(x)):
+            x = function(x)
+        return x
+
+    def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
+        """The stack of a function's values on the members of some stacks."""
+        members = zip(*[self.unstack(stack) for stack in stacks], strict=True)
+        return self.xp.stack([function(*arguments) for arguments in members])
 
     # Supply these where loops are compiled
 
@@ -86,8 +114,8 @@ class Loops(Intake, Engine):
 
     def reduce(self, name: str, x: Array, axes: tuple[int, ...] | None) -> Array:
         """The "sum", "max" or "any" over some axes, which stay; or over all, which go."""
-        if axes is None and type(x) is np.ndarray:  # the method has half the overhead
-            return getattr(x, name)()
+        if type(x) is np.ndarray:  # the ufunc has a third of the overhead
+            return _UFUNCS[name].reduce(x, axes, None, None, axes is not None)
         return getattr(self.xp, name)(x, axis=axes, keepdims=axes is not None)
 
     def unstack(self, x: Array) -> Sequence[Array]:

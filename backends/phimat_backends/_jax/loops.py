@@ -17,7 +17,9 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from phimat_backends._interface.aliases import Array, Operator
 from phimat_backends._interface.control import Tree
-from phimat_backends._interface.loops import Advance, Loops, State
+from phimat_backends._interface.loops import Advance, Loops, Show, State
+
+from . import private
 
 _LONGEST_SCAN = 48  # each level keeps this many states at most; 100,000 passes take three levels
 
@@ -25,17 +27,20 @@ _LONGEST_SCAN = 48  # each level keeps this many states at most; 100,000 passes 
 class JaxLoops(Loops):
     compiles_loops = True
 
-    def iterate(self, advance: Advance[State], state: State, most: int) -> State:
+    def iterate(self, advance: Advance[State], state: State, most: int, show: Show | None) -> State:
         # A derivative rule sees only arguments, so what `advance` closes over must become one.
         state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), state)  # no weak types
-        traced, shapes = jax.make_jaxpr(advance, return_shape=True)(state, state.spoiled)
+        state = _varying_alike(state)
+        traced, shapes = jax.make_jaxpr(
+            lambda state, mask: _varying_alike(advance(state, mask)), return_shape=True
+        )(state, state.spoiled)
         jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
-        def closed(constants: list[Array], state: State, veto: Array) -> State:
+        def closed(constants: list[Array], state: State, mask: Array) -> State:
             run = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))
-            return structure.unflatten(run(*jax.tree.leaves(state), veto))
+            return structure.unflatten(run(*jax.tree.leaves(state), mask))
 
-        loop = jax.custom_jvp(partial(_while, closed, most))
+        loop = jax.custom_jvp(partial(_while, closed, most, show))
         loop.defjvp(partial(_jvp, partial(_scans, closed, most)), symbolic_zeros=True)
         return loop(list(traced.consts), state)
 
@@ -50,7 +55,23 @@ class JaxLoops(Loops):
         return _anywhere(mask)
 
     def if_anywhere(self, mask: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
-        return lax.cond(_anywhere(mask), function, lambda x: x, x)
+        x = _varying_alike(x, mask)
+        return lax.cond(_anywhere(mask), lambda x: _varying_alike(function(x), x), lambda x: x, x)
+
+    def while_anywhere(
+        self, condition: Callable[[Tree], Array], function: Callable[[Tree], Tree], x: Tree
+    ) -> Tree:
+        return lax.while_loop(
+            lambda x: _anywhere(condition(x)),
+            lambda x: _varying_alike(function(x), x),
+            _varying_alike(x),
+        )
+
+    def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
+        return lax.map(lambda members: function(*members), stacks)
+
+    def with_derivative_of(self, value: Array, other: Array) -> Array:
+        return lax.stop_gradient(value) + _zero_with_derivative_of(other)
 
     def add_at(self, rows: Array, index: Array, values: Array) -> Array:
         places = (index.ravel(), jnp.arange(index.size)) if index.ndim else index
@@ -59,7 +80,18 @@ class JaxLoops(Loops):
     def scan(
         self, function: Callable[[Tree, Any], tuple[Tree, Array]], carry: Tree, rows: Any
     ) -> Array:
-        return lax.scan(jax.checkpoint(function, prevent_cse=False), carry, rows)[1]
+        return lax.scan(
+            jax.checkpoint(function, prevent_cse=False), _varying_alike(carry, rows), rows
+        )[1]
+
+
+@jax.custom_jvp
+def _zero_with_derivative_of(x: Array) -> Array:
+    """Unlike x − stop_gradient(x), it lets the compiler drop x where no derivative is taken."""
+    return jnp.zeros_like(x)
+
+
+_zero_with_derivative_of.defjvp(lambda x, tangent: (_zero_with_derivative_of(*x), *tangent))
 
 
 @jax.custom_batching.custom_vmap
@@ -75,12 +107,36 @@ def _goes_on(most: int, carry: tuple[Array, Any]) -> Array:
     return (carry[0] < most) & _anywhere(carry[1].running)
 
 
-def _while(advance: Callable[..., State], most: int, constants: list[Array], state: State) -> State:
+def _varying_alike(tree: Any, *others: Any) -> Any:
+    """Inside shard_map, a loop's state must vary between shards from its start, if it ever does."""
+    leaves = jax.tree.leaves((tree, others))
+    axes = frozenset().union(*[private.varying_axes(jax.typeof(x)) for x in leaves])
+
+    def varying(x: Array) -> Array:
+        missing = axes - private.varying_axes(jax.typeof(x))
+        return lax.pcast(x, tuple(missing), to="varying") if missing else x
+
+    return jax.tree.map(varying, tree) if axes else tree
+
+
+def _while(
+    advance: Callable[..., State],
+    most: int,
+    show: Show | None,
+    constants: list[Array],
+    state: State,
+) -> State:
     def body(carry: tuple[Array, State]) -> tuple[Array, State]:
         count, state = carry
-        return count + 1, advance(constants, state, jnp.zeros_like(state.spoiled))
+        state = advance(constants, state, jnp.zeros_like(state.spoiled))
+        if show:
+            jax.debug.callback(show, state.progress, ordered=True)
+        return count + 1, state
 
-    return lax.while_loop(partial(_goes_on, most), body, (jnp.int32(0), state))[1]
+    state = lax.while_loop(partial(_goes_on, most), body, (jnp.int32(0), state))[1]
+    if show:
+        jax.debug.callback(show, None, ordered=True)
+    return state
 
 
 def _scans(advance: Callable[..., State], most: int, constants: list[Array], state: State) -> State:

@@ -1,41 +1,68 @@
-"""Loops of unknown length in PyTorch: eager, and checkpointed while a gradient is recorded."""
+"""Loops of unknown length in PyTorch. They are eager, and checkpointed once their graph is large.
+
+A checkpoint runs the user's function again on the way back, when whatever it closes over may have
+changed. So the plain graph is kept for as long as it is affordable, and each replay is compared
+with what the first run gave.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import torch
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from phimat_backends._interface.aliases import Array, Operator
-from phimat_backends._interface.loops import Advance, Loops, Result, State
+from phimat_backends._interface.loops import Advance, Loops, Result, Show, State
 
 from .private import is_compiler_loaded
 from .tracking import is_recorded, is_transformed
+
+PLAIN_GRAPH_BYTES = 1 << 28  # of saved tensors, before checkpoints begin
+_WEIGHED_AT = 2  # the pass whose saved tensors are counted, less those that the one before saved
 
 _NO_VALUES = (
     "the steps depend on values, so PyTorch cannot trace, export or vmap them; "
     "call this eagerly, and with batch_axes for a batch"
 )
+_CHANGED = (
+    "f gave other values on the way back, where it runs again to save memory, so the gradient "
+    "would be wrong. Leave all that f uses unchanged until backward has run: bind a loop's "
+    "variables with functools.partial or as default arguments, and draw random numbers from "
+    "PyTorch's default generator"
+)
 
 
 class TorchLoops(Loops):
-    def iterate(self, advance: Advance[State], state: State, most: int) -> State:
+    def iterate(self, advance: Advance[State], state: State, most: int, show: Show | None) -> State:
         def careful(state: State, _: None) -> State:
             new = advance(state, None)
             if _needs_gradient(new) and self.anywhere(new.spoiled):
                 return advance(state, new.spoiled)
             return new
 
+        # The plain graph, while it is small.
+        scales, size = _Scales(), 0
+        while most and self.anywhere(state.running) and size < PLAIN_GRAPH_BYTES:
+            state, most = scales.weigh(careful, state), most - 1
+            size += scales.bytes_in_a_pass
+            if show:
+                show(state.progress)
+
         # Runs of 1, 2, 3, … passes: N passes keep √(2N) states, and the graph of as many.
         length = 0
         while most and self.anywhere(state.running):
             length = min(length + 1, most)
-            run = partial(super().iterate, careful, state, length)
-            # torch.func allows no hooks on saved tensors, and so no checkpoints.
-            saves = _needs_gradient(state) and not is_transformed(state.running)
-            state, most = checkpoint(run, use_reentrant=False) if saves else run(), most - length
+            run = partial(super().iterate, careful, state, length, None)
+            state, most = _checkpointed(run, state.running), most - length
+            if show:
+                show(state.progress)
         return state
+
+    def with_derivative_of(self, value: Array, other: Array) -> Array:
+        if not self.is_tracked(other):
+            return value.detach()
+        return value.detach() + (other - other.detach())
 
     def derivatives(self, function: Operator, x: Array, directions: Array) -> Array | None:
         if torch.is_inference_mode_enabled():  # where tangents are lost without a word
@@ -50,14 +77,99 @@ class TorchLoops(Loops):
         if is_recorded() and not torch.compiler.is_dynamo_compiling():
             raise TypeError(_NO_VALUES)
         # Past a graph break this runs eagerly, yet Dynamo would still trace all that it calls.
+        run = partial(self._in_full_precision, function, like)
         if is_compiler_loaded():
-            function = torch.compiler.disable(function)
+            run = torch.compiler.disable(run)
         try:
-            return function()
+            return run()
         except RuntimeError as error:
             if is_transformed(like) and ("vmap" in str(error) or like.is_meta):
                 raise TypeError(_NO_VALUES) from error
             raise
+
+    def _in_full_precision(self, function: Callable[[], Result], like: Array) -> Result:
+        device = like.device.type
+        is_lowered = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+        with self.context(like):
+            result = function()
+        if is_lowered:
+            _keep_autocast_out(result, device)
+        return result
+
+
+class _Scales:
+    """Counts the bytes that a pass saves for the way back, once a gradient is being recorded."""
+
+    def __init__(self) -> None:
+        self.bytes_in_a_pass = 0
+        self._passes = 0
+        self._seen: set[int] = set()
+
+    def weigh(self, advance: Advance[State], state: State) -> State:
+        if self._passes == _WEIGHED_AT or not _needs_gradient(state):
+            return advance(state, None)
+        self._passes, self.bytes_in_a_pass = self._passes + 1, 0
+        try:
+            with torch.autograd.graph.saved_tensors_hooks(self._count, lambda x: x):
+                return advance(state, None)
+        except RuntimeError as error:
+            if "hooks" not in str(error):
+                raise
+        # torch.func allows no hooks, around the loop or inside it, and so no checkpoints either.
+        self._passes, self.bytes_in_a_pass = _WEIGHED_AT, 0
+        return advance(state, None)
+
+    def _count(self, x: Array) -> Array:
+        if type(x) is torch.Tensor and x.layout == torch.strided and not x._is_zerotensor():
+            storage = x.untyped_storage()
+            if storage.data_ptr() not in self._seen:
+                self._seen.add(storage.data_ptr())
+                self.bytes_in_a_pass += storage.nbytes() * (self._passes == _WEIGHED_AT)
+        return x.detach()
+
+
+def _checkpointed(run: Callable[[], State], on_device: Array) -> State:
+    """The result of some passes, which are made again on the way back and must then agree."""
+    first: list[list[Array]] = []
+
+    def compared(_: Array) -> State:
+        state = run()
+        values = [x.detach() for x in _tensors(state) if x.requires_grad]
+        if not first:
+            first.append(values)
+        elif len(values) != len(first[0]) or not all(map(_agree, values, first[0])):
+            raise RuntimeError(_CHANGED)
+        return state
+
+    # A tensor among the arguments tells whose random numbers to draw again, besides the CPU's.
+    with set_checkpoint_early_stop(False):
+        return checkpoint(compared, on_device, use_reentrant=False)
+
+
+def _agree(x: Array, y: Array) -> bool:
+    """A GPU may add in another order each time, so the last digits are free."""
+    if x.shape != y.shape:
+        return False
+    x, y = (torch.nan_to_num(z, 0.0, 0.0, 0.0) for z in (x, y))
+    return bool((x - y).abs().max() <= torch.finfo(x.dtype).eps ** 0.7 * y.abs().max())
+
+
+def _keep_autocast_out(results: Any, device: str) -> None:
+    """Autocast would lower the products of a backward pass that is called inside its block.
+
+    Each node runs with its own copy of the thread's settings, so each needs a hook of its own.
+    """
+
+    def switch_off(_: object) -> None:
+        torch.set_autocast_enabled(device, False)
+
+    nodes = [x.grad_fn for x in _tensors(results)]
+    while nodes:
+        if (node := nodes.pop()) is not None and "phimat" not in node.metadata:
+            node.metadata["phimat"] = True
+            if node.next_functions:
+                node.register_prehook(switch_off)
+            nodes += [earlier for earlier, _ in node.next_functions]
 
 
 def _needs_gradient(state: Any) -> bool:

@@ -1,38 +1,43 @@
-"""The linear part L of an equation, and the stages of `tableaus` for each kind of L.
+"""The linear part L of an equation, and how each kind of L solves the linear equation of a stage.
 
-A state has an axis of systems first, if there is a batch. So has h, unless they share it; its
-other axes have length 1. A diagonal or dense L has as many axes as the state.
+The φ-functions of a diagonal or dense L are formed. Such an L has as many axes as the state. Of a
+large sparse L, only their actions on vectors are computed.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from functools import partial
+from typing import Any, Self, TypeAlias
 
-import numpy as np
-
+from phimat import _prepare
 from phimat._kernel.operations import Phi
 from phimat._kernel.scalar import Entrywise
-from phimat_backends import Array, Backend
+from phimat._phi_multiply import action
+from phimat_backends import Array, Backend, find
 
-from .tableaus import RUNGE_KUTTA, Stage, Tableau
+from .step import ActionTolerances, Terms
 
-Terms: TypeAlias = list[Array | None]  # the wⱼ
-Flow: TypeAlias = Callable[[Stage, list[Array]], Array]  # (stage, vectors)
-Tolerances: TypeAlias = Callable[[], tuple[float | None, float | None]]  # of a stage, of the error
-
-_TINY = 16  # up to this order, one call for all nodes is quickest
+FORMED_UP_TO = 100  # the order up to which forming the φⱼ beats their actions
 _ENTRIES = 1 << 18  # of each φⱼ that is formed at once for output
+
+
+def is_formed(A: Any) -> bool:
+    """Whether to form the φⱼ of a user's matrix."""
+    if owner := find(A):
+        return not owner.is_sparse(A) or A.shape[-1] <= FORMED_UP_TO
+    return not _prepare.is_operator(A)
+
+
+def action_of(A: Any) -> partial[Array]:
+    """The action of A. A sparse matrix or a function is prepared, and so caches its analysis."""
+    return partial(action, _prepare.prepare(A) if _prepare.is_operator(A) else A)
 
 
 @dataclass(frozen=True)
 class Diagonal:
-    """An L whose φ-functions are formed, and kept as a table of weights."""
-
     backend: Backend
     operator: Array
-
-    patience = 1.25  # a step must be able to grow by this much, to be worth a new table
 
     def phis(self, h: Array, indices: tuple[int, ...]) -> Array:
         """The stack of φⱼ(hL)."""
@@ -41,39 +46,7 @@ class Diagonal:
     def multiply(self, v: Array, weight: Array) -> Array:
         return v * weight
 
-    def at_nodes(self, tableau: Tableau, h: Array) -> Array:
-        """The φⱼ(node·hL), by j and then by node."""
-        nodes = self.backend.constant(h, list, tableau.nodes)
-        return self.phis(nodes[(..., *[None] * self.operator.ndim)] * h, tableau.indices)
-
-    def table(self, tableau: Tableau, h: Array) -> Array:
-        """What multiplies each vector of each stage."""
-        backend = self.backend
-        phis = self.at_nodes(tableau, h)
-        if tableau.indices[0] == 0:  # or else the method has no use for an h other than 1
-            phis = backend.xp.concat([phis[:1, ...], h * phis[1:, ...]])
-        phis = backend.reshape(phis, (-1, *phis.shape[2:]))
-        return backend.combine(backend.constant(phis, Tableau.weights, tableau), phis)
-
-    def blank(self, tableau: Tableau, h: Array, y: Array) -> Array:
-        """Zeros in the shape of `table`, and in the dtype of y, by which it is quickest."""
-        rows = sum(map(len, tableau.rows.values()))
-        one = self.backend.xp.zeros_like(h * self.operator, dtype=y.dtype)
-        return self.backend.xp.broadcast_to(one, (rows, *one.shape))
-
-    def flow(self, tableau: Tableau, h: Array, table: Array, tols: Tolerances) -> Flow:
-        weights, multiply = self.backend.unstack(table), self.multiply
-
-        def evolve(stage: Stage, vectors: list[Array]) -> Array:
-            (row, i), *rest = tableau.rows[stage]
-            total = multiply(vectors[i], weights[row])
-            for row, i in rest:
-                total += multiply(vectors[i], weights[row])
-            return total
-
-        return evolve
-
-    def between(self, h: Array, w: Terms, theta: Array, tols: Tolerances) -> Array:
+    def between(self, h: Array, w: Terms, theta: Array, tol: ActionTolerances) -> Array:
         """u(θ), where θ is like h, or has one more axis before those of the state."""
         given = [(j, v) for j, v in enumerate(w) if v is not None]
         phis = self.backend.unstack(self.phis(theta * h, tuple(j for j, _ in given)))
@@ -99,28 +72,10 @@ class Diagonal:
 class Dense(Diagonal):
     """The operator is Lᵀ, for a state holds its vectors as rows."""
 
-    for_output: "Acting | None" = None  # for a large L, whose φⱼ would serve one time only
-
-    patience = 2.0
+    for_output: "MatrixFree | None" = None  # for a large L, whose φⱼ would serve one time only
 
     def phis(self, h: Array, indices: tuple[int, ...]) -> Array:
         return self.backend.apply(Phi(indices), (h * self.operator)[None, ...])
-
-    def at_nodes(self, tableau: Tableau, h: Array) -> Array:
-        if tableau is not RUNGE_KUTTA or self.operator.shape[-1] <= _TINY:
-            return super().at_nodes(tableau, h)
-        # A sum of two lengths takes no more products than one of the many doublings in φ itself.
-        backend, (unit, *nodes) = self.backend, tableau.nodes
-        found = {1: self.phis(unit * h, tableau.indices)}
-        for c in (round(node / unit) for node in nodes):
-            a = next(a for a in found if c - a in found)
-            own, crossed = backend.unstack(
-                backend.constant(found[1], _addition, a / c, len(tableau.indices))
-            )
-            found[c] = backend.combine(own, found[a]) + backend.combine(
-                crossed, found[a][0, ...] @ found[c - a]
-            )
-        return backend.xp.stack(list(found.values()), axis=1)
 
     def multiply(self, v: Array, weight: Array) -> Array:
         return v @ weight
@@ -128,87 +83,79 @@ class Dense(Diagonal):
     def product(self, v: Array) -> Array:
         return v @ self.operator
 
-    def between(self, h: Array, w: Terms, theta: Array, tols: Tolerances) -> Array:
-        return (self.for_output.between if self.for_output else super().between)(h, w, theta, tols)
+    def between(self, h: Array, w: Terms, theta: Array, tol: ActionTolerances) -> Array:
+        return (self.for_output.between if self.for_output else super().between)(h, w, theta, tol)
 
     def at_once(self, theta: Array) -> int:
         return self.for_output.at_once(theta) if self.for_output else super().at_once(theta)
 
 
-def _addition(a: float, count: int) -> Array:
-    """Each φⱼ(Z) as a sum of the φᵢ(aZ) and of the φ₀(aZ)·φᵢ(bZ), where a + b = 1."""
-    matrices, b = np.zeros((2, count, count)), 1 - a
-    for j in range(count):
-        matrices[0, j, 1 : j + 1] = [
-            a**i * b ** (j - i) / math.factorial(j - i) for i in range(1, j + 1)
-        ]
-        matrices[1, j, j] = b**j
-    return matrices
-
-
 @dataclass(frozen=True)
-class Acting:
-    """An L that is known by its action on vectors, which keeps whatever is worth keeping."""
+class MatrixFree:
+    """An L that is known by its action on vectors, which caches whatever is worth it."""
 
     backend: Backend
-    action: Callable[..., Array]  # `phi_multiply`, less its A
-    operator: Array
+    actions: Sequence[partial[Array]]  # (terms, t, tol) ↦ u: one for all systems, or one each
+    product: Any = None  # v ↦ Lv, if L is a Jacobian
 
-    patience = 1.0
-
-    def product(self, v: Array) -> Array:
-        """For a Jacobian, and so for one row."""
-        return self.backend.cast(self.operator @ v.mT, v.dtype).mT
-
-    def table(self, tableau: Tableau, h: Array) -> None:
-        return None
-
-    def blank(self, tableau: Tableau, h: Array, y: Array) -> None:
-        return None
-
-    def flow(self, tableau: Tableau, h: Array, table: None, tols: Tolerances) -> Flow:
-        tol = tols()
-        return lambda stage, vectors: self._at(
-            h, stage.terms(vectors), stage.node * h, tol[stage is tableau.error]
-        )
-
-    def between(self, h: Array, w: Terms, theta: Array, tols: Tolerances) -> Array:
+    def between(self, h: Array, w: Terms, theta: Array, tol: ActionTolerances) -> Array:
         if theta.ndim > h.ndim:
             theta = self.backend.reshape(theta, (-1,))
-        return self._at(h, w, theta * h, tols()[0])
+        return self.solve(h, w, theta * h, tol()[0])
 
     def at_once(self, theta: Array) -> int:
         return theta.shape[0]
 
     def of(self, systems: Array) -> Self:
-        return self
+        if len(self.actions) == 1:
+            return self
+        return replace(self, actions=[self.actions[int(i)] for i in self.backend.unstack(systems)])
 
-    def _at(self, h: Array, w: Terms, t: Array, tol: float | None) -> Array:
+    def solve(self, h: Array, w: Terms, t: Array, tol: float | None) -> Array:
+        """u at a time, or at each of a vector of times, that is counted from the step's start."""
         backend, xp = self.backend, self.backend.xp
-        if h.ndim:  # an action has no batch of times
-            each = [
-                self._at(length, [v if v is None else v[i, ...] for v in w], time, tol)
-                for i, (length, time) in enumerate(
-                    zip(*(backend.unstack(backend.reshape(x, (-1,))) for x in (h, t)), strict=True)
-                )
-            ]
-            return xp.stack(each)
-        while w[-1] is None:
-            w = w[:-1]
-        unit = 1 / backend.choose(h == 0, h + 1, h)
+        if not h.ndim and len(self.actions) == 1:
+            return self._solve(self.actions[0], h, w, t, tol)
+        each = []  # an action has no batch of times or of matrices
+        for i in range(h.shape[0] if h.ndim else len(self.actions)):
+            length, time = (backend.reshape(x[i, ...], ()) if h.ndim else x for x in (h, t))
+            own = [v if v is None else v[i, ...] for v in w]
+            each.append(self._solve(self.actions[i % len(self.actions)], length, own, time, tol))
+        return xp.stack(each, axis=0 if h.ndim else t.ndim)
+
+    def _solve(
+        self, act: Callable[..., Array], h: Array, w: Terms, t: Array, tol: float | None
+    ) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        h = backend.choose(h == 0, h + 1, h)
+        factor = self._centring(h, w) if backend.precision(h) == 24 else None
+        if factor is not None:
+            w = [v if v is None else v * factor for v in w]
         for j in range(2, len(w)):  # from θ to t, one factor at a time so as to stay in range
-            w = [v if v is None or i < j else v * unit for i, v in enumerate(w)]
+            w = [v if v is None or i < j else v / h for i, v in enumerate(w)]
         # An action refuses what is not finite, where a step must only be rejected.
-        given = [v for v in w if v is not None]
-        finite = xp.all(xp.isfinite(sum(given[1:], given[0])), axis=-1, keepdims=True)
-        nothing = xp.zeros_like(given[0])
+        first, *rest = (v for v in w if v is not None)
+        finite = xp.all(xp.isfinite(sum(rest, first)), axis=-1, keepdims=True)
+        nothing = xp.zeros_like(first)
+        given = {j: xp.where(finite, v, nothing) for j, v in enumerate(w) if v is not None}
         try:
-            u = self.action(
-                [v if v is None else xp.where(finite, v, nothing) for v in w], t, tol=tol
-            )
+            u = backend.cast(act(given, t, tol), nothing.dtype)
         except OverflowError:
             return xp.broadcast_to(nothing + math.nan, (*t.shape, *nothing.shape))
-        return xp.where(finite, backend.cast(u, nothing.dtype), nothing + math.nan)
+        return xp.where(finite, u if factor is None else u / factor, math.nan)
+
+    def _centring(self, h: Array, w: Terms) -> Array:
+        """A power of two that keeps the terms y, y/h, …, y/h⁴ in single precision's range."""
+        backend, xp = self.backend, self.backend.xp
+        h = abs(backend.detach(h))
+        sizes = [
+            xp.max(abs(backend.detach(v))) * (h if j else 1)
+            for j, v in enumerate(w)
+            if v is not None
+        ]
+        size = backend.at_least(xp.max(xp.stack(sizes)), 1e-37)
+        exponent = xp.floor(2 * xp.log2(h) - xp.log2(size))
+        return backend.exp2(backend.at_most(backend.at_least(exponent, -120.0), 120.0))
 
 
-Linear: TypeAlias = Diagonal | Acting
+Linear: TypeAlias = Diagonal | MatrixFree

@@ -1,98 +1,222 @@
 """The loop: attempts, each accepted or rejected for each system, until all have ended."""
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from phimat_backends import Array, Backend
 
-from .control import Clock, Control
-from .methods import Method, Point, RungeKutta, Step
-from .output import Output, Piece
+from .clock import Clock, Instant, Segment, Stride
+from .control import Controller, Proposal, Tolerance
+from .equation import Equation
+from .output import Cursor, OutputTimes, Piece
+from .safeguards import Noise, Safeguards
+from .step import Method, Point, Step, column
+
+_INSPECTION = 32  # attempts between the costly checks, which then add a few percent
+_INSPECTION_IN_NOISE = 4  # while noise is excused, so that its level keeps up with the solution
+_TOO_GOOD = 1e-3  # an error so small that the stages may have seen nothing
+_HOPELESS = 1e30  # stands for the error of a step that has met a NaN
 
 
 class State(NamedTuple):
-    clock: Clock
+    """All that changes from one attempt to the next."""
+
+    now: Instant
+    segment: Segment
+    proposal: Proposal
     point: Point  # the last one that was accepted
-    kept: Any  # by the method
-    written: Any  # by the output
+    reached: Array  # its time by the clock, which goes on without a failed system that shared it
+    cursor: Cursor
+    memory: Any  # the method's
+    noise: Noise
+    attempts: Array
     steps: Array
     finished: Array
     running: Array
     spoiled: Array  # by an infinity or a NaN in the last attempt
+    written: Any = None  # by the output
+    progress: Array = None  # the first time, the time that all have reached, and the last
+
+
+class Verdict(NamedTuple):
+    """What follows from an attempt."""
+
+    accepted: Array
+    finite: Array
+    goes_on: Array
+    proposal: Proposal
+    memory: Any
+    noise: Noise
 
 
 @dataclass(frozen=True)
 class Stepper:
     backend: Backend
+    equation: Equation
     method: Method
-    control: Control
-    direction: Array
+    clock: Clock
+    tolerance: Tolerance
+    controller: Controller
+    safeguards: Safeguards
+    outputs: OutputTimes
+    is_shared: bool  # whether the systems have one clock, so that they can share their weights
 
-    @property
-    def is_shared(self) -> bool:
-        """Whether the systems have one clock, so that equal steps can share their weights."""
-        return self.control.is_fixed and isinstance(self.method, RungeKutta)
+    @cached_property
+    def _shortest(self) -> float:
+        """The length below which h·f could not be formed."""
+        return 1e-36 if self.backend.precision(self.equation.y0) == 24 else 1e-300
 
-    def start(self, t: Array, y: Array) -> State:
-        backend, xp, control = self.backend, self.backend.xp, self.control
-        zero = control.largest(xp.zeros_like(backend.real(y)))
-        f = self.method.f(t + zero, y) + 0
-        finite = control.is_finite(y, f)
-        clock = control.start(self.direction * (t if self.is_shared else t + zero), y, f)
-        finished = finite & (clock.time == control.end)
-        running = finite & (clock.time < control.end)
-        kept = self.method.prepare(clock.length, y)
-        steps = xp.zeros_like(zero, dtype=backend.default_dtype(y, "integral"))
-        return State(clock, Point(t + zero, y, f), kept, None, steps, finished, running, ~finite)
-
-    def attempt(self, state: State, veto: Array | None) -> tuple[State, Piece]:
-        """The state after one more attempt, and the solution along it."""
-        backend, control, choose = self.backend, self.control, self.backend.choose
-        clock, start, running = state.clock, state.point, state.running
-        busy = running if veto is None else running & ~veto
-        length, later, last = control.plan(clock)
-        h, arrival = self.direction * length, self.direction * later.time
-        if not self.is_shared:
-            h, arrival = choose(busy, h, 0 * h), choose(busy, arrival, start.t)
-        step = Step(start, h, arrival, ~busy, lambda: control.for_actions(start.y))
-        trial = self.method.attempt(step, state.kept)
-
-        accepted = finite = busy & control.is_finite(trial.end.y, trial.end.f)
-        if control.is_fixed:
-            clock = later if self.is_shared else choose(accepted, later, clock)
-            goes_on = accepted
+    def start(self, y: Array, is_valid: Array) -> State:
+        backend, xp, clock, tolerance = self.backend, self.backend.xp, self.clock, self.tolerance
+        size = abs(backend.detach(y))
+        each = tolerance.largest(xp.zeros_like(size, dtype=clock.start.dtype))
+        time = clock.start if self.is_shared else clock.start + each
+        zero, segment = 0 * backend.detach(time), clock.segment_from(time)
+        t = clock.told(time, segment) + each
+        f = self.equation.rates(t, y)
+        finite = tolerance.is_finite(y, f)
+        if clock.is_fixed:
+            proposal = self.controller.fresh(zero + self.controller.longest)
         else:
-            error = control.measure(trial.error, start.y, trial.end.y)
-            finite = finite & backend.xp.isfinite(error)
-            accepted = finite & (error <= 1)
-            error = choose(finite, error, 0 * length + 1e30)
-            adapted = control.adapt(choose(accepted, later, clock), length, error, accepted)
-            clock = choose(running, adapted, clock)
-            goes_on = running & control.can_go_on(clock)
-        piece = Piece(state.clock, length, step, trial)
-        state = State(
-            clock,
-            choose(accepted, trial.end, start),
-            trial.kept,
-            state.written,
-            choose(accepted, state.steps + 1, state.steps),
-            state.finished | (accepted & last),
-            goes_on & ~(accepted & last),
-            choose(running, ~finite, state.spoiled),
+            proposal = self.controller.first(tolerance, y, f)
+        count = xp.zeros_like(each, dtype=backend.default_dtype(y, "integral")) + 0
+        return State(
+            Instant(time, zero),
+            segment,
+            proposal,
+            Point(t, y, f),
+            backend.detach(time) + each,
+            self.outputs.cursor(Instant(time, zero)),
+            self.method.begin(backend.cast(zero, size.dtype), y),
+            Noise(xp.zeros_like(size), tolerance.largest(size), finite & ~finite),
+            count,
+            count,
+            finished=is_valid & finite & (time == clock.end),
+            running=is_valid & finite & (time < clock.end),
+            spoiled=~finite,
         )
-        return state, piece
 
+    def attempt(self, state: State, mask: Array | None) -> tuple[State, Piece]:
+        """The state after one more attempt, and the solution along it.
 
-def solve(stepper: Stepper, output: Output, state: State, most: int) -> tuple[Array, State]:
-    """The solution at the output's times, and the state at the end."""
-    backend = stepper.backend
+        The systems in the mask are known to meet a NaN, and so fail without any work.
+        """
+        backend, choose, running = self.backend, self.backend.choose, state.running
+        busy = running if mask is None else running & ~mask
+        stride = self.clock.stride(state.now, state.segment, state.proposal.length, state.point.t)
+        step = self._step(state.point, stride, busy)
+        trial = self.method.attempt(step, state.memory)
+        piece, later = Piece(stride, step, trial), self.outputs.after(state.cursor, stride.end)
+        finite = busy & self.tolerance.is_finite(trial.end.y, trial.end.f)
+        if self.clock.is_fixed:
+            verdict = self._judge_fixed(state, piece, finite)
+        else:
+            verdict = self._judge(state, piece, later, finite)
 
-    def advance(state: State, veto: Array | None) -> State:
-        with backend.context(state.point.y):  # here, for a checkpoint runs it again later
-            state, piece = stepper.attempt(state, veto)
-            written = output.write(state.written, piece, state.clock)
-        return state if written is state.written else state._replace(written=written)
+        accepted = verdict.accepted
+        arrived = accepted & stride.arrives
+        is_last = arrived & (stride.end.time >= self.clock.end)
+        state = State(
+            stride.end if self.is_shared else choose(accepted, stride.end, state.now),
+            state.segment,
+            verdict.proposal,
+            choose(accepted, trial.end, state.point),
+            choose(accepted, backend.detach(stride.end.time), state.reached),
+            later if self.is_shared else choose(accepted, later, state.cursor),
+            verdict.memory,
+            verdict.noise,
+            state.attempts + 1,
+            choose(accepted, state.steps + 1, state.steps),
+            state.finished | is_last,
+            verdict.goes_on & ~is_last,
+            choose(running, ~verdict.finite, state.spoiled),
+            state.written,
+            state.progress,
+        )
+        restarts = arrived & ~is_last
+        return backend.if_anywhere(restarts, partial(self._restart, piece, restarts), state), piece
 
-    first = state._replace(written=output.begin(state.clock, state.point))
-    last = backend.iterate(advance, first, most)
-    return output.end(last.written, first.point, last.point), last
+    def _step(self, start: Point, stride: Stride, busy: Array) -> Step:
+        backend, length = self.backend, stride.length
+        h = backend.cast(self.clock.direction * length, self.tolerance.atol.dtype)
+        nodes = backend.constant(length, column, self.method.nodes, start.t.ndim)
+        times = backend.choose(busy, self.clock.times_at(stride, nodes), start.t + 0 * nodes)
+        if not self.is_shared:
+            h = backend.choose(busy, h, 0 * h)
+        if self.clock.is_fixed or backend.compiles_loops:
+            return Step(start, h, times, ~busy, lambda: (None, None))
+        return Step(start, h, times, ~busy, partial(self.tolerance.for_actions, start.y))
+
+    def _scale(self, piece: Piece) -> Array:
+        """The tolerance of each entry."""
+        detach, before, after = self.backend.detach, piece.step.start.y, piece.trial.end.y
+        return self.tolerance.scale(
+            self.backend.xp.maximum(abs(detach(before)), abs(detach(after)))
+        )
+
+    def _judge_fixed(self, state: State, piece: Piece, finite: Array) -> Verdict:
+        """A fixed step is repeated only if the method has found a better Jacobian."""
+        _, step, trial = piece
+        is_due, zero = finite & (state.attempts % _INSPECTION == 0), 0 * state.noise.peak
+        error, memory = self.method.verify(step, trial, zero, self._scale(piece), is_due)
+        return Verdict(finite & (error <= 1), finite, finite, state.proposal, memory, state.noise)
+
+    def _judge(self, state: State, piece: Piece, later: Cursor, finite: Array) -> Verdict:
+        backend, choose, controller = self.backend, self.backend.choose, self.controller
+        (stride, step, trial), old, zero = piece, state.proposal, 0 * state.noise.peak
+        is_due = finite & (state.attempts % _INSPECTION == _INSPECTION // 2)
+        in_noise = finite & state.noise.is_present & (state.attempts % _INSPECTION_IN_NOISE == 0)
+        noise = self.safeguards.noise(piece, state.noise, is_due | in_noise)
+        scale = self._scale(piece) + noise.level
+
+        error = self.tolerance.norm(trial.error, scale) / self.method.order.margin
+        finite = finite & (error == error)
+        error = choose(finite & (error < _HOPELESS), error, zero + _HOPELESS)
+        error, memory = self.method.verify(step, trial, error, scale, is_due)
+
+        fraction = self._until_pulse(state, piece, later, scale, error)
+        accepted = (error <= 1) & (fraction == 1)
+
+        length = stride.length
+        new = controller.adapt(old, length, backend.cast(error, length.dtype), accepted)
+        new = controller.overruled(new, fraction < 1, backend.cast(fraction, length.dtype) * length)
+        # A step that a stop has cut short is no reason for the next to be short.
+        new = controller.overruled(
+            new, accepted & stride.arrives, backend.larger(new.length, old.length)
+        )
+        goes_on = state.running & (new.length > self.clock.shortest(state.now) + self._shortest)
+        return Verdict(accepted, finite, goes_on, choose(state.running, new, old), memory, noise)
+
+    def _until_pulse(
+        self, state: State, piece: Piece, later: Cursor, scale: Array, error: Array
+    ) -> Array:
+        """Before a step is accepted, f is looked at between its stages. This much of it is safe."""
+        if self.outputs.are_only_ends and not self.method.has_regular_nodes:
+            return 0 * error + 1
+        wanted = (later.count > state.cursor.count) & (not self.outputs.are_only_ends)
+        if self.method.has_regular_nodes:
+            is_longest = piece.stride.length >= self.controller.longest
+            wanted = wanted | (error < _TOO_GOOD) | is_longest
+        outputs = self.outputs.times, state.cursor.count, later.count
+        return self.safeguards.pulse(piece, scale, outputs, wanted & (error <= 1))
+
+    def _restart(self, piece: Piece, restarts: Array, state: State) -> State:
+        """Enter the next segment, in which f may have jumped."""
+        backend, choose, clock = self.backend, self.backend.choose, self.clock
+        time, (t, y, _) = state.now.time, state.point
+        segment = choose(time >= state.segment.end, clock.segment_from(time), state.segment)
+        if not self.outputs.is_constant:
+            # The lengths are constants, so this is where the derivative in a stop comes in.
+            y = choose(
+                restarts, backend.with_derivative_of(y, piece.at_end(backend, self.method)), y
+            )
+        t = choose(restarts, clock.told(time, segment), t)
+        point = Point(t, y, self.equation.rates(t, y))
+        fails = restarts & ~self.tolerance.is_finite(point.y, point.f)
+        return state._replace(
+            segment=segment,
+            point=choose(restarts & ~fails, point, state.point),
+            running=state.running & ~fails,
+            spoiled=state.spoiled | fails,
+        )

@@ -4,12 +4,21 @@ The actions are imported only when one arrives. That is slow, and dense work nee
 """
 
 from .arguments import accept, small_action
-from .prepared import Prepared, by_entries, is_operator, one_matrix, prepare, unwrapped
+from .prepared import (
+    Prepared,
+    by_entries,
+    from_triplets,
+    is_operator,
+    one_matrix,
+    prepare,
+    unwrapped,
+)
 
 __all__ = [
     "Prepared",
     "accept",
     "by_entries",
+    "from_triplets",
     "is_operator",
     "one_matrix",
     "prepare",

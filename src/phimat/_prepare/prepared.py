@@ -76,6 +76,20 @@ def by_entries(A: Any, mass: Any = None) -> "Prepared":
     return _prepared(stored, {"A": sample}, mass)
 
 
+def from_triplets(
+    backend: Backend, n: int, rows: Array, columns: Array, values: Array
+) -> "Prepared":
+    """A sparse matrix, from arrays of one library that nobody will change."""
+    from .matrices import Triplets
+
+    sample = backend.xp.zeros(1, dtype=values.dtype, device=backend.device(values))
+    matrix = Triplets(n, rows, columns, values)
+    if is_tracked(backend, values):
+        return _prepared(matrix._asdict(), {"A": sample}, None)
+    starts, _, columns, values = matrix.entries(backend)
+    return _prepared({"starts": starts, "columns": columns, "values": values}, {"A": sample}, None)
+
+
 def _prepared(A: Any, samples: dict[str, Array], mass: Any) -> "Prepared":
     if mass is not None:
         mass, samples["mass"] = _copied("mass", mass, must_be_concrete=True)

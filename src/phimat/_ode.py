@@ -1,12 +1,14 @@
-"""Stiff equations in one call. `pose` checks its arguments, and `equation` its functions."""
+"""Stiff equations in one call. Pickles of a `Solution` name this module."""
 
-import numbers
+import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypedDict, Unpack, overload
+from typing import Any, Generic, NamedTuple, TypeAlias, TypedDict, Unpack, overload
 
-from phimat._integrate.derivatives import Rates
 from phimat._types import Field, Foreign, NumPyArray, T
 from phimat_backends import NUMPY, find, warn
+
+Rates: TypeAlias = Callable[[Any, Any], Any]  # f(t, y)
 
 
 class Solution(NamedTuple, Generic[Field]):
@@ -45,6 +47,10 @@ class _Options(TypedDict, total=False):
     step: float | None
     batch_axes: int
     max_steps: int
+    tstops: Any
+    max_step: float
+    jac_sparsity: Any
+    progress: bool
 
 
 @overload
@@ -66,6 +72,10 @@ def integrate(
     step: float | None = None,
     batch_axes: int = 0,
     max_steps: int = 100_000,
+    tstops: Any = None,
+    max_step: float = math.inf,
+    jac_sparsity: Any = None,
+    progress: bool = False,
 ) -> Solution:
     """Solve a stiff equation y′ = f(t, y), or y′ = Ly + f(t, y), by an exponential integrator.
 
@@ -120,18 +130,28 @@ def integrate(
     >>> integrate(f, 2.0, [0, np.pi / 3, np.pi]).y.round(5)
     array([ 2. ,  0.5, -1. ])
     """
-    if sum(x is not None for x in (linear, diagonal, jac)) > 1:
-        raise ValueError("pass only one of linear, diagonal and jac: each chooses a method")
-    if isinstance(max_steps, bool) or not isinstance(max_steps, numbers.Real) or not max_steps >= 1:
-        raise ValueError(f"max_steps is {max_steps!r}; pass a positive integer")
+    # These are slow to import, which other work need not pay.
+    from ._integrate.arguments import Options
+    from ._integrate.run import run
 
-    from .run import run  # slow to import, which other work need not pay
-
-    arguments = f, y0, times, linear, diagonal, jac, rtol, atol, step, batch_axes
-    like = next((x for x in (y0, times, diagonal, linear) if find(x) not in (None, NUMPY)), None)
+    options = Options(
+        linear=linear,
+        diagonal=diagonal,
+        jac=jac,
+        jac_sparsity=jac_sparsity,
+        rtol=rtol,
+        atol=atol,
+        step=step,
+        max_step=max_step,
+        tstops=tstops,
+        batch_axes=batch_axes,
+        max_steps=max_steps,
+        progress=progress,
+    )
+    arrays = y0, times, diagonal, linear, tstops
+    like = next((x for x in arrays if find(x) not in (None, NUMPY)), None)
     owner = find(like) or NUMPY
-    with owner.context(like):
-        fields, trouble = owner.run_loops(partial(run, *arguments, max_steps=max_steps), like)
+    fields, trouble = owner.run_loops(partial(run, f, y0, times, options), like)
     if trouble:
         warn(trouble)
     return Solution(*fields)
