@@ -123,7 +123,8 @@ def test_a_launch_waits_for_its_operand_and_keeps_it_alive(target, rng):
     A = like(np.zeros((20_000, 2, 2), "f"), rng) / 4
     X = target.array(A)
     for _ in range(10):  # each operand is dropped, and its memory may go to the next
-        X, A = (phimat.phi(x, [0, 1])[1, ...].mT * -0.5 for x in (X, A))
+        with find(X).context(X):
+            X, A = (phimat.phi(x, [0, 1])[1, ...].mT * -0.5 for x in (X, A))
     assert_close(target.numpy(X), A)
 
 

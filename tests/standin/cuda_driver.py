@@ -94,7 +94,7 @@ def cuFuncSetAttribute(function, attribute, value):
 @_function(c_void_p, *[c_uint] * 7, c_void_p, POINTER(POINTER(ctypes.c_int64)), c_void_p)
 def cuLaunchKernel(function, blocks, y, z, threads, j, k, shared, stream, parameters, extra):
     module = _modules[function - 1]
-    if thread.contexts[-1:] != [module.context] or streams[stream] + 1 != module.context:
+    if thread.contexts[-1:] != [module.context] or streams[stream or 0] + 1 != module.context:
         return INVALID_HANDLE
     if (y, z, j, k, extra) != (1, 1, 1, 1, None) or shared > module.limit:
         return INVALID_VALUE

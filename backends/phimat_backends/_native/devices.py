@@ -27,7 +27,7 @@ _AXES = 3  # of a batch, in every kernel; one with more that do not merge gets a
 _MOST_GROUPS = 2**31 - 1  # in a launch
 _EVERY_ASSUMPTION = 64  # the recorder's doubts, for a tape that has no guard
 _PROBES = 11  # of each kind, so that together they are more than one group's
-_TOLERANCE = 1024  # units of roundoff: far above the probes' condition numbers, and far below TF32
+_TOLERANCE = 1024  # times eps: right kernels differ by up to 20, and TF32 has errors of 4096
 _CAPTURED_TOO_SOON = (
     "phimat checks each kernel before its first use, which it cannot do while a CUDA graph is "
     "being captured. Make the same call, and its backward pass, once before the capture"
