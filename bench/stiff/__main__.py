@@ -5,14 +5,14 @@ import argparse
 from bench.report import RESULTS, machine, publish
 from bench.timing import apart
 
-from . import fields, small
+from . import awkward, fields, small
 from .precision import plot
 from .problems import CASES
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="numpy, jax, sparse, stiffer, diagonal")
+    parser.add_argument("parts", nargs="*", help="numpy, jax, sparse, stiffer, diagonal, awkward")
     parser.add_argument("--full", action="store_true", help="more problems and tolerances")
     arguments = parser.parse_args()
     parts = {
@@ -21,6 +21,7 @@ def main() -> None:
         "sparse": (fields.allen_cahn, arguments.full),
         "stiffer": (fields.allen_cahn, False, 0.3),
         "diagonal": (fields.kuramoto_sivashinsky, arguments.full),
+        "awkward": (awkward.survey,),
     }
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {', '.join(unknown)}")
@@ -29,7 +30,8 @@ def main() -> None:
         tables, curves = apart(*parts[name])
         sections, panels = sections + tables, panels | curves
     publish("stiff", sections)
-    plot(panels).savefig(RESULTS / "work_precision.png", dpi=80)
+    if panels:
+        plot(panels).savefig(RESULTS / "work_precision.png", dpi=80)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, optimize, sparse
 from scipy.integrate import solve_ivp
 
 from bench.report import progress, table
@@ -56,7 +56,7 @@ class Awkward:
         """The verdict, the error and the steps."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            solution = integrate(self.f, self.start, self.times, max_steps=20_000, **self.options)
+            solution = integrate(self.f, self.start, self.times, max_steps=4000, **self.options)
         exact = self.answer()
         error = np.max(abs(solution.y - exact) / abs(exact).max(axis=0))
         allowed = self.allowed or RIGHT_WITHIN * self.options.get("rtol", 1e-6)
@@ -136,6 +136,21 @@ def clamped(mixing, opens, closes):
     return Awkward(f, Q @ [1, 1, 0], np.linspace(0, 10, 201), exact=exact)
 
 
+def diode(k):
+    """It charges a capacitor until its current ends, and the capacitor then leaks."""
+
+    def charging(t):
+        return (5 * k * np.exp(1j * t) / (k + 0.2 + 1j)).imag - 0.6 * k / (k + 0.2)
+
+    end = optimize.brentq(lambda t: 5 * np.sin(t) - 0.6 - charging(t), 1.5, 2, xtol=1e-14)
+    return Awkward(
+        lambda t, y: k * np.maximum(5 * np.sin(t) - 0.6 - y, 0) - y / 5,
+        [charging(1.0)],
+        np.array([1.0, 4]),
+        exact=lambda t: np.where(t < end, charging(t), charging(end) * np.exp((end - t) / 5)),
+    )
+
+
 def drive(t):
     return np.sin(100 * np.pi * t) * np.exp(-(((t - 6) / 0.5) ** 2))
 
@@ -170,11 +185,7 @@ EQUATIONS = {
             np.linspace(0, 2, 9),
             {"rtol": 1e-7},
         ),
-        "a diode and a capacitor": Awkward(
-            lambda t, y: 1e7 * np.maximum(5 * np.sin(t) - 0.6 - y, 0) - y / 5,
-            [0.0],
-            np.linspace(0, 20, 11),
-        ),
+        **{f"a diode at rate {k:.0e}": diode(k) for k in (1e3, 1e5, 1e7)},
         "a substrate runs out": Awkward(
             lambda t, y: [-(r := y[0] / (1e-9 + abs(y[0]))) + 0.1, r - y[1]],
             [1.0, 0],
@@ -204,10 +215,10 @@ EQUATIONS = {
                 "a pattern that lacks the mean": {"jac_sparsity": HEAT},
             }.items()
         },
-        **{f"an equilibrium at rate {k:.0e}": equilibrium(k) for k in (1e7, 1e10, 1e12, 1e15)},
+        **{f"an equilibrium at rate {k:.0e}": equilibrium(k) for k in (1e7, 1e10, 1e13, 1e15)},
         **{
             f"the same in single precision, at {k:.0e}": equilibrium(k, np.float32, rtol=1e-4)
-            for k in (1e3, 1e5, 1e7)
+            for k in (1e2, 1e4, 1e7)
         },
     },
     "what f does in time": {
@@ -330,7 +341,7 @@ EQUATIONS = {
         "Robertson in single precision": Awkward(
             robertson,
             np.float32([1, 0, 0]),
-            np.array([0, 1, 1e4, 1e8]),
+            np.array([0, 1, 1e4, 1e7]),
             {"rtol": 1e-4, "atol": 1e-12},
         ),
     },

@@ -30,6 +30,12 @@ def time_at(points: Curve, error: float) -> float:
     return float(np.exp(np.interp(np.log(error), errors, seconds, np.nan, np.nan)))
 
 
+def fitted_time(points: Curve, error: float) -> float:
+    """The same from a straight line through all points, since one end value may be lucky."""
+    errors, seconds = np.log(list(points.values())).T
+    return float(np.exp(np.polyval(np.polyfit(errors, seconds, 1), np.log(error))))
+
+
 def at_equal_error(curves: dict[str, Curve]) -> list[list[str]]:
     """Each point of the peers' curves, with its time over that of the first curve."""
     ours, *peers = curves

@@ -4,9 +4,12 @@ The equations and end values are the set's. `rates(y, xp)` takes y of shape (...
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+
+LISTS = SimpleNamespace(stack=lambda parts, axis: parts)
 
 
 class Case(NamedTuple):
@@ -19,6 +22,10 @@ class Case(NamedTuple):
     def f(self, t, y):
         return self.rates(y, np)
 
+    def plain(self, t, y):
+        """f as it is quickest for a small system: on Python's floats, and giving a list."""
+        return self.rates(y.tolist(), LISTS)
+
     def jac(self, t, y):
         """Exact, by one complex step for all columns."""
         return self.rates(y + 1e-100j * np.eye(len(y)), np).imag.T * 1e100
@@ -28,7 +35,7 @@ class Case(NamedTuple):
 
 
 def parts(y):
-    return [y[..., i] for i in range(y.shape[-1])]
+    return y if isinstance(y, list) else [y[..., i] for i in range(y.shape[-1])]
 
 
 def hires(y, xp):

@@ -8,52 +8,47 @@ from scipy.integrate import solve_ivp
 from bench.report import progress, table
 from phimat import integrate
 
-from .precision import Curve, curve
+from .precision import Curve, curve, fitted_time
 from .problems import CASES, Case
 
-TOLERANCES = 1e-4, 1e-6, 1e-9
+OURS = np.logspace(-3, -10, 8)
+THEIRS = 1e-4, 1e-6, 1e-8
 BATCH = 512
 
 
-def _ours(case: Case, jac, rtol: float):
-    span = [0, case.time]
-    return integrate(case.f, case.start, span, jac=jac, rtol=rtol, atol=rtol * case.floor).y[-1]
+def _ours(case: Case, rtol: float):
+    return integrate(case.plain, case.start, [0, case.time], rtol=rtol, atol=rtol * case.floor).y[
+        -1
+    ]
 
 
-def _scipy(method: str, case: Case, jac, rtol: float):
-    options = {"jac": jac, "rtol": rtol, "atol": rtol * case.floor}
-    return solve_ivp(case.f, (0, case.time), case.start, method, **options).y[:, -1]
+def _scipy(method: str, case: Case, rtol: float):
+    options = {"rtol": rtol, "atol": rtol * case.floor}
+    return solve_ivp(case.plain, (0, case.time), case.start, method, **options).y[:, -1]
 
 
 def alone(is_full: bool) -> tuple[list[str], dict[str, dict[str, Curve]]]:
-    errors, speeds, panels = [], [], {}
-    solvers = {"integrate": _ours, **{m: partial(_scipy, m) for m in ("Radau", "LSODA")}}
+    """One system on NumPy, with the Jacobian by differences for every solver."""
+    rows, panels, patience = [], {}, 1.0 if is_full else 0.3
     for name, case in progress(CASES.items(), "NumPy"):
-        for jac in (None, case.jac):
-            curves = {}
-            for method, solve in solvers.items():
-                measure = partial(curve, partial(solve, case, jac), case.error)
-                others = TOLERANCES if is_full or method != "Radau" or not jac else ()
-                curves[method] = measure(others, 0) | measure([1e-6], 1.5 if is_full else 0.4)
-            ours, radau, lsoda = (points[1e-6] for points in curves.values())
-            label = [name, "given" if jac else "differences"]
-            errors.append(label + [f"{e / tol:.1f}" for tol, (e, _) in curves["integrate"].items()])
-            ratios = [f"{peer[1] / ours[1]:.2f}" for peer in (radau, lsoda)]
-            found = [f"{point[0]:.0e}" for point in (ours, radau, lsoda)]
-            speeds.append([*label, f"{1e3 * ours[1]:.0f}", *ratios, ", ".join(found)])
-            panels.setdefault(name, curves)
-    return [
-        table(
-            "The error at the end, in units of rtol.",
-            ["problem", "Jacobian", *(f"rtol = {tol:.0e}" for tol in TOLERANCES)],
-            errors,
-        ),
-        table(
-            "One system on NumPy at rtol = 1e-6: the peer's time over ours.",
-            ["problem", "Jacobian", "ours, ms", "Radau", "LSODA", "errors, in that order"],
-            speeds,
-        ),
-    ], panels
+        ours = curve(partial(_ours, case), case.error, OURS, patience)
+        peers = {
+            method: curve(partial(_scipy, method, case), case.error, THEIRS, patience)
+            for method in ("Radau", "LSODA")
+        }
+        ratios = [
+            " / ".join(f"{seconds / fitted_time(ours, error):.2f}" for error, seconds in x.values())
+            for x in peers.values()
+        ]
+        worst = max(error / tol for tol, (error, _) in ours.items())
+        rows.append([name, f"{worst:.1f}", f"{1e3 * ours[OURS[3]][1]:.0f}", *ratios])
+        panels[name] = {"integrate": ours, **peers}
+    caption = (
+        "One system on NumPy: each peer's time over ours at equal error, for its errors at "
+        "rtol = 1e-4 / 1e-6 / 1e-8."
+    )
+    header = ["problem", "our worst error over rtol", "our ms at 1e-6", "Radau", "LSODA"]
+    return [table(caption, header, rows)], panels
 
 
 def batched(names: list[str]) -> tuple[list[str], dict[str, dict[str, Curve]]]:

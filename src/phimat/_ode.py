@@ -17,10 +17,12 @@ class Solution(NamedTuple, Generic[Field]):
     Attributes
     ----------
     t : (T,) array
-        The times, in the working precision.
+        The times, in the precision of y; but in double precision on NumPy, and wherever single
+        precision would blur them.
     y : (T, *y0.shape) array
         The solution. It is NaN from where a system failed.
     success : boolean array with the batch's shape
+        Whether a system reached the last time with finite values that rounding has not spoilt.
     steps : integer array with the batch's shape
         The steps that were accepted.
 
@@ -79,32 +81,49 @@ def integrate(
 ) -> Solution:
     """Solve a stiff equation y′ = f(t, y), or y′ = Ly + f(t, y), by an exponential integrator.
 
-    Without L the method is of Rosenbrock type and order 5; with it, Runge–Kutta of order 4.
+    Without L the method is of Rosenbrock type and order 5. With L it is a Runge–Kutta method of
+    order 4, which treats f explicitly, so L must hold all the stiffness.
 
     Parameters
     ----------
     f : function
-        f(t, y) has the shape of y, and must not change y. In a batch t broadcasts against y.
+        f(t, y) has the shape of y, and must not change y. It is asked only about times from the
+        first to the last. In a batch, t has the shape (*batch, 1, …, 1).
     y0 : array_like
         The state at times[0], of any shape, real or complex, in any array API library.
     times : (T,) array_like
-        Rising or falling. Only the first and the last affect the steps.
+        Rising or falling; they may repeat. Those between the ends shorten a step only if f does
+        something there that the step would have missed.
     linear : (..., n, n) array_like, or a sparse or prepared matrix, optional
         L, which acts on the last axis. If prepared with a mass matrix, My′ = Ly + f(t, y).
     diagonal : array_like, optional
         The diagonal of L. It broadcasts against y.
-    jac : function, optional
-        Without L, jac(t, y) is the dense or sparse Jacobian, (*batch, n, n) for systems of n
-        entries. By default it comes from automatic differentiation, or from differences.
+    jac : function or matrix, optional
+        Without L, jac(t, y) is the dense or sparse Jacobian, (n, n) or (*batch, n, n) for systems
+        of n entries. By default it comes from automatic differentiation, or from differences. A
+        rough one costs time, not accuracy. For a complex y it means that f is analytic.
     rtol : float
+        At least 8 units of roundoff.
     atol : array_like
-        Each step's estimated error, in units of atol + rtol·|y|, has a root mean square below 1.
+        Each step's estimated error, in units of atol + rtol·|y|, has a root mean square of at most
+        1, and no entry above 3. It broadcasts against y.
     step : float, optional
-        A fixed length for all steps but the last. The error is then not controlled.
+        A fixed length for all steps but those that end on a stop or on the last time. The error is
+        then not controlled.
     batch_axes : int
         So many leading axes hold independent systems, each with its own steps and failure.
     max_steps : int
         The most steps, rejected ones included.
+    tstops : (k,) or (*batch, k) array_like, optional
+        Times at which f may jump, in any order; those outside the interval are ignored. Steps end
+        on them, each side sees only its own branch of f, and gradients reach them.
+    max_step : float
+        The longest step. No controlled step is longer than a tenth of the interval in any case.
+    jac_sparsity : (n, n) array_like or sparse matrix, optional
+        Where the Jacobian may have entries. It is then found from few evaluations of f, and is
+        sparse. It is ignored beside `jac`.
+    progress : bool
+        Whether to show a bar of the time reached. That needs tqdm.
 
     Returns
     -------
@@ -114,12 +133,15 @@ def integrate(
     Warns
     -----
     RuntimeWarning
-        With the time and the cause, if a system fails and values can be read.
+        With the cause, if a system fails or rounding spoils it; under a JAX transformation only
+        `success` tells. Also before a dense Jacobian of order 2000 or more is formed.
 
     Raises
     ------
     ValueError
         For unordered times, a tolerance beyond the precision, or shapes that do not fit.
+    TypeError
+        For Dask arrays, and under PyTorch's `vmap`, tracing or export.
 
     Examples
     --------
@@ -129,6 +151,8 @@ def integrate(
     ...     return -1e6 * (y - np.cos(t)) - np.sin(t)
     >>> integrate(f, 2.0, [0, np.pi / 3, np.pi]).y.round(5)
     array([ 2. ,  0.5, -1. ])
+    >>> integrate(lambda t, y: 4.0 * (7 < t < 7.25), 0.0, [0, 100], tstops=[7, 7.25]).y.round(5)
+    array([0., 1.])
     """
     # These are slow to import, which other work need not pay.
     from ._integrate.arguments import Options

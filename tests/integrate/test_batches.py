@@ -1,10 +1,13 @@
 """Batches, failures and refusals, in every library."""
 
+import sys
+
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
 
-from phimat import integrate
+from phimat import integrate, prepare
 
 TIMES = np.array([0, 0, 0.1, 0.11, 0.12, 0.4, 0.75, 1])
 STARTS = np.array([[[0.5, -1]], [[2, 0]], [[-30, 0.1]]])  # the second blows up at t ≥ 1/2
@@ -116,11 +119,80 @@ def test_no_time_passes(times):
         ({"step": 0}, "step is 0"),
         ({"batch_axes": 2}, "2 batch axes"),
         ({"max_steps": 0}, "max_steps"),
+        ({"max_step": 0}, "max_step is 0"),
+        ({"linear": np.ones(2)}, "diagonal="),
+        ({"tstops": np.ones((2, 3))}, "tstops has shape"),
+        ({"tstops": [0.5, np.nan]}, "tstops holds NaN"),
+        ({"jac_sparsity": np.eye(3)}, "jac_sparsity has shape"),
+        ({"jac_sparsity": np.eye(2), "diagonal": 1}, "jac_sparsity has no use"),
     ],
 )
 def test_refusals(change, message):
     with pytest.raises(ValueError, match=message):
         integrate(**{"f": lambda t, y: -y, "y0": np.ones(2), "times": [0, 1], **change})
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("f", np.eye(120)),
+        ("rtol", [1e-3, 1e-6]),
+        ("step", [0.1, 0.2]),
+        ("max_step", {}),
+        ("tstops", [1j]),
+        ("progress", "yes"),
+        ("jac", prepare(sparse.eye_array(120))),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_named(name, value):
+    with pytest.raises(TypeError, match=rf"^{name}\b"):
+        integrate(**{"f": lambda t, y: -y, "y0": np.ones(120), "times": [0, 1], name: value})
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (2, 0)])
+def test_no_entries(lib, shape):
+    _, y, success, steps = lib.call(
+        integrate, lambda t, y: -y, np.ones(shape), [0, 1], batch_axes=1
+    )
+    assert (y.shape, success.tolist(), steps.shape) == ((2, *shape), [True] * shape[0], shape[:1])
+
+
+def test_progress(lib, capsys):
+    for _ in range(2):
+        lib.call(
+            integrate, lambda t, y: -y, np.ones(1), [5, 3], diagonal=0, step=0.5, progress=True
+        )
+        jax.effects_barrier()
+        assert "t = 3 100%" in capsys.readouterr().err
+
+
+def test_progress_needs_tqdm(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    with pytest.raises(ImportError, match="pip install tqdm"):
+        integrate(lambda t, y: -y, 1.0, [0, 1], progress=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mapped", [False, True])
+def test_jax_sharded_batch(mapped):
+    def end(y0, rates):
+        options = {"batch_axes": 1, "rtol": 1e-4, "tstops": [0.3]}
+        return integrate(lambda t, y: -rates * y**3, y0, [0, 0.5, 1], **options).y[-1]
+
+    mesh = jax.make_mesh((2,), ("b",), axis_types=(jax.sharding.AxisType.Auto,))
+    rows, rates = jax.sharding.PartitionSpec("b"), np.arange(1.0, 5)[:, None]
+    arguments = jax.device_put((np.ones((4, 3)), rates), jax.NamedSharding(mesh, rows))
+    solve = jax.shard_map(end, mesh=mesh, in_specs=rows, out_specs=rows) if mapped else end
+    np.testing.assert_allclose(
+        jax.jit(solve)(*arguments), np.ones(3) / np.sqrt(1 + 2 * rates), 1e-3
+    )
+
+
+@pytest.mark.slow
+def test_jax_makes_no_nan_in_a_healthy_run():
+    with jax.debug_nans(True):
+        y = integrate(lambda t, y: -y, jax.numpy.zeros(3) + 1, [0, 0.5, 1], rtol=1e-3).y
+    np.testing.assert_allclose(y[1], np.exp(-0.5))
 
 
 def test_lazy_arrays_are_refused():

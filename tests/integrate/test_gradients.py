@@ -101,6 +101,100 @@ def test_torch_keeps_few_tensors_for_the_way_back(little_memory):
     assert saved(100) < saved(10) + 20
 
 
+def losses_of_experiments(k):
+    for heat in torch.tensor([1.0, 2, 3]):
+        yield integrate(lambda t, y: -k * heat * y, k.new_ones(1), [0, 1]).y[-1, 0]  # noqa: B023
+
+
+def test_torch_f_may_close_over_a_loops_variable():
+    k = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    sum(losses_of_experiments(k)).backward()
+    assert k.grad == pytest.approx(sum(-T * np.exp(-0.3 * T) for T in (1, 2, 3)), rel=1e-5)
+
+
+def test_torch_sees_that_f_has_changed_when_it_must_run_again(little_memory):
+    k = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    with pytest.raises(RuntimeError, match="other values on the way back"):
+        sum(losses_of_experiments(k)).backward()
+    k.grad = None
+    for loss in losses_of_experiments(k):
+        loss.backward()
+    assert k.grad == pytest.approx(sum(-T * np.exp(-0.3 * T) for T in (1, 2, 3)), rel=1e-5)
+
+
+def test_torch_draws_the_same_dropout_again(request):
+    def gradient():
+        torch.manual_seed(0)
+        y0 = torch.ones(5, requires_grad=True)
+
+        def f(t, y):
+            return torch.nn.functional.dropout(y.sin(), 0.3)
+
+        y = integrate(f, y0, [0, 1], diagonal=-1.0, step=0.05).y
+        return torch.autograd.grad(y[1].sum(), y0)[0]
+
+    plain = gradient()
+    request.getfixturevalue("little_memory")
+    torch.testing.assert_close(gradient(), plain)
+
+
+def test_torch_func_inside_f_and_jac(little_memory):
+    k = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+
+    def f(t, y):
+        return -torch.func.grad(lambda y: k * (y**4).sum() / 4)(y)
+
+    integrate(f, k.new_ones(2), [0, 1], jac=torch.func.jacrev(f, argnums=1)).y[-1, 0].backward()
+    assert k.grad == pytest.approx(-(1.6**-1.5), rel=1e-4)
+
+
+@pytest.mark.parametrize("is_checkpointed", [False, True])
+def test_torch_backward_under_autocast(is_checkpointed, request):
+    def gradients(is_lowered):
+        torch.manual_seed(0)
+        inputs = L, W, y0 = [(torch.randn(64, 64) / 8).requires_grad_() for _ in range(3)]
+        with torch.autocast("cpu", enabled=is_lowered):
+            y = integrate(lambda t, y: (y @ W).tanh(), y0, [0, 1], linear=L, step=0.1).y
+            gradients = torch.autograd.grad(y[-1].sum(), inputs)
+            assert torch.is_autocast_enabled("cpu") == is_lowered
+        return gradients
+
+    if is_checkpointed:
+        request.getfixturevalue("little_memory")
+    torch.testing.assert_close(gradients(True), gradients(False))
+
+
+def fall(xp, c, v0, gravity):
+    """With quadratic drag, whose derivative by the chain rule is 0/0 at rest."""
+
+    def f(t, v):
+        return gravity * xp.clip(t - 0.2, 0, 0.1) * 10 - c * xp.sqrt(v @ v) * v - v
+
+    return integrate(f, v0, [0, 0.8], tstops=[0.2, 0.3], rtol=1e-5, atol=1e-7, max_steps=300).y[
+        1, 1
+    ]
+
+
+def slopes_of_fall():
+    def speed(c, v):
+        return fall(np, c, np.array([0, v]), np.array([0, 9.81]))
+
+    return (speed(3.001, 0) - speed(2.999, 0)) / 2e-3, (speed(3, 1e-3) - speed(3, -1e-3)) / 2e-3
+
+
+def test_torch_gradients_from_rest():
+    c, v0 = (torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in (3, [0, 0]))
+    fall(torch, c, v0, c.new_tensor([0, 9.81])).backward()
+    np.testing.assert_allclose([c.grad, v0.grad[1]], slopes_of_fall(), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_jax_gradients_from_rest():
+    gradient = jax.grad(lambda c, v0: fall(jnp, c, v0, jnp.array([0, 9.81])), (0, 1))
+    in_c, in_v0 = jax.jit(gradient)(3.0, jnp.zeros(2))
+    np.testing.assert_allclose([in_c, in_v0[1]], slopes_of_fall(), rtol=2e-3)
+
+
 def test_torch_func_and_inference():
     def end(p):
         return integrate(lambda t, y: -p * y * y, torch.ones(1), [0, 1], rtol=1e-3).y[1, 0]

@@ -1,5 +1,6 @@
 """The method inside SciPy's solve_ivp."""
 
+import pickle
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import phimat
+from bench.stiff.awkward import equilibrium
 from bench.stiff.problems import CASES
 
 
@@ -61,6 +63,48 @@ def test_constant_sparse_jacobian_complex_states_and_step_limits():
     solution = solve(lambda t, y: rates * y + 1, (0, 1), 0 * rates, **options)
     assert (solution.t[1], np.diff(solution.t).max()) == (0.125, 0.125)
     np.testing.assert_allclose(solution.y[:, -1], np.expm1(rates) / rates, rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", [2, 120])
+@pytest.mark.parametrize("rate", [-1.0, -1 + 2j])
+def test_dense_output_is_pickled_without_f(n, rate):
+    solution = solve(lambda t, y: rate * y, (0, 1), np.ones(n) * rate, dense_output=True)
+    times = np.linspace(0, 1, 7)
+    y = pickle.loads(pickle.dumps(solution)).sol(times)
+    np.testing.assert_allclose(y, np.ones((n, 1)) * rate * np.exp(rate * times), rtol=1e-6)
+
+
+def test_pulses_that_t_eval_resolves_and_stops():
+    def f(t, y):
+        return 100.0 * (t % 12 < 1) - 0.2 * y
+
+    exact = sum(500 * (1 - np.exp(-0.2)) * np.exp(-0.2 * (71 - t)) for t in range(0, 72, 12))
+    for options in {"t_eval": np.linspace(0, 72, 289)}, {"tstops": np.arange(73)}:
+        assert solve(f, (0, 72), [0], **options).y[0, -1] == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_late_source_and_a_stiffness_that_ends():
+    def f(t, y):
+        return [1e20 * (t > 1e5) - y[0], -1e6 * (t < 3.3e4) * (y[1] - 1) + 1e-4]
+
+    solution = solve(f, (0, 2.1e5), [0, 1], dense_output=True)
+    np.testing.assert_allclose(solution.sol(2e5), [1e20, 17.7], rtol=1e-5)
+
+
+def test_a_pattern():
+    n = 300
+    L = sparse.diags_array([1e3, -2e3, 1e3], offsets=[-1, 0, 1], shape=(n, n))
+    mode = np.sin(np.pi * np.arange(1, n + 1) / (n + 1))
+    solution = solve(lambda t, y: L @ y, (0, 1), mode, jac_sparsity=L)
+    decay = np.exp(-4e3 * np.sin(np.pi / (2 * n + 2)) ** 2)
+    np.testing.assert_allclose(solution.y[:, -1], decay * mode, rtol=1e-6)
+    assert solution.nfev < n
+
+
+def test_rounding_is_warned_of():
+    equation = equilibrium(3e14)
+    with pytest.warns(RuntimeWarning, match="rounding"):
+        solve(equation.f, (0, 3), equation.start)
 
 
 def test_failure_and_options_without_effect():

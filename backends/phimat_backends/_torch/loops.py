@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
+from torch.utils.checkpoint import CheckpointError, checkpoint, set_checkpoint_early_stop
 
 from phimat_backends._interface.aliases import Array, Operator
 from phimat_backends._interface.loops import Advance, Loops, Result, Show, State
@@ -133,7 +133,10 @@ def _checkpointed(run: Callable[[], State], on_device: Array) -> State:
     first: list[list[Array]] = []
 
     def compared(_: Array) -> State:
-        state = run()
+        try:
+            state = run()
+        except CheckpointError as error:  # it has gone another way
+            raise RuntimeError(_CHANGED) from error
         values = [x.detach() for x in _tensors(state) if x.requires_grad]
         if not first:
             first.append(values)

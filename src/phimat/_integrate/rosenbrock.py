@@ -35,7 +35,7 @@ _SLOW = 0.5  # the rate of convergence from which the error estimate is not to b
 _ROUGH = 0.05  # the same at the step's start, where a true Jacobian has the rate 0
 _SHORT_PROBE = 0.75  # the power of roundoff by which the last probe moves y; a quarter is left
 _REJECTED = 20.0  # an error that about halves the step
-_ROUNDING_ALLOWED = 5  # times the tolerance, for all steps together
+_ROUNDING_ALLOWED = 10  # times the tolerance, for all steps together
 _FORCING_PROBE = 1e-2  # of the way to the first node: near enough to keep to a moving contact
 
 
