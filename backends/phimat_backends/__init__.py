@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from . import _scipy as host_sparse
 from ._configuration import configuration
 from ._generic import GenericBackend
 from ._interface import Backend
@@ -17,11 +18,13 @@ from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
 from ._interface.control import Engine, each
 from ._interface.norm_estimate import estimate_one_norm
 from ._interface.operation import Composite, Operation, Product
-from ._interface.sparse import Accumulator, Entries, Factors, Ordering
+from ._interface.sparse import CSR, Accumulator, Factors, Ordering
 from ._numpy import NUMPY
 from ._shared import warn
+from ._workspace import borrow
 
 __all__ = [
+    "CSR",
     "NUMPY",
     "Accumulator",
     "Apply",
@@ -30,7 +33,6 @@ __all__ = [
     "Backend",
     "Composite",
     "Engine",
-    "Entries",
     "Factors",
     "Operation",
     "Operator",
@@ -38,10 +40,12 @@ __all__ = [
     "Product",
     "Shape",
     "as_compiled",
+    "borrow",
     "configuration",
     "each",
     "estimate_one_norm",
     "find",
+    "host_sparse",
     "warn",
 ]
 

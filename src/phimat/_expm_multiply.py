@@ -5,10 +5,11 @@ from typing import Any, overload
 
 import numpy as np
 
-from phimat_backends import Array, Shape, as_compiled, find
+from phimat_backends import NUMPY, Array, Shape, as_compiled, find, host_sparse
 
-from . import _accept, _prepare
-from ._actions.dense import small_action
+from . import _accept
+from ._actions import small_dense_action
+from ._operators import unwrapped
 from ._phi_multiply import action
 from ._types import Foreign, NumPyArray, T
 
@@ -85,11 +86,11 @@ def expm_multiply(
            [1.5, 1. ],
            [2. , 1. ]])
     """
-    A = A if type(A) is np.ndarray else _prepare.unwrapped(A)
+    A = A if type(A) is np.ndarray else unwrapped(A)
     once = start is None and stop is None and num is None and endpoint is None
     if small := once and _accept.small_call(1.0, A, B):
         M, V, one = small
-        if (rows := small_action((0,), M, V.T, one)) is not None:
+        if (rows := small_dense_action((0,), M, V.T, one)) is not None:
             return rows.T
 
     shape = _accept.shape_of(A)
@@ -100,10 +101,8 @@ def expm_multiply(
     if columns.ndim == 1:
         return action(A, {0: B if isinstance(B, (list, tuple)) else columns}, t, None)
     X = action(A, {0: columns.mT}, t, None).mT
-    owner = find(B)
-    if once and owner and owner.is_sparse(B) and find(A) is owner and _prepare.is_operator(A):
-        return owner.sparse_like(X, A)
-    return X
+    is_sparse = once and NUMPY.is_sparse(A) and NUMPY.is_sparse(B)
+    return host_sparse.sparse_like(X, A) if is_sparse else X
 
 
 def _check_shapes(A: Shape | None, B: Shape) -> None:

@@ -1,4 +1,4 @@
-"""Linear combinations of φ-functions acting on vectors: the arguments, and which way to go."""
+"""Linear combinations of φ-functions acting on vectors: the arguments checked and promoted."""
 
 import numbers
 from collections.abc import Mapping, Sequence, Set, Sized
@@ -7,10 +7,11 @@ from typing import Any, overload
 
 import numpy as np
 
-from phimat_backends import Array, Shape, find, warn
+from phimat_backends import NUMPY, Array, Shape, find, warn
 
-from . import _accept, _prepare
-from ._actions import dense
+from . import _accept, _actions
+from ._operators import as_operator, kind_of, unwrapped
+from ._prepare import Prepared, accept_operator, one_matrix
 from ._types import Foreign, NumPyArray, T
 
 _FEW = 12  # more forcing terms than this are rarely meant
@@ -90,38 +91,54 @@ def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> A
 def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
     """`phi_multiply`, for the w[j] that are given."""
     if type(A) is not np.ndarray:
-        A = _prepare.unwrapped(A)
-        if (u := _prepare.small_action(A, given, t, tol)) is not None:
+        A = unwrapped(A)
+        if (u := _small_sparse_action(A, given, t, tol)) is not None:
             return u
     small = _accept.small_call(t, A, *given.values())
-    if small and (u := dense.small_action(tuple(given), *small)) is not None:
+    if small and (u := _actions.small_dense_action(tuple(given), *small)) is not None:
         return u
 
     named = {**{f"w[{j}]": v for j, v in given.items()}, "t": t}
-    is_operator, shape = _prepare.is_operator(A), _accept.shape_of(A)
-    if is_operator and shape is not None:
-        _prepare.one_matrix("A", shape)
-    if is_operator or shape is not None:
+    is_dense, shape = kind_of(A) == "dense", _accept.shape_of(A)
+    if not is_dense and shape is not None:
+        one_matrix("A", shape)
+    if not is_dense or shape is not None:
         _accept.early(partial(_batch_shape, shape, tuple(given)), t, *given.values())
-    if is_operator:
-        act, shape, (backend, (*vectors, t), dtype) = _prepare.accept(A, named)
-    else:
+    if is_dense:
         backend, (A, *vectors, t), dtype = _accept.arrays({"A": A, **named}, weak=("t",))
-        shape = A.shape
+    else:
+        A, (backend, (*vectors, t), dtype) = accept_operator(A, named)
 
     terms = dict(zip(given, vectors, strict=True))
-    batch = _batch_shape(shape, tuple(given), t.shape, *[v.shape for v in vectors])
-    size = (*t.shape, *batch, shape[-1])
+    batch = _batch_shape(A.shape, tuple(given), t.shape, *[v.shape for v in vectors])
+    size = (*t.shape, *batch, A.shape[-1])
+    if is_dense and terms:
+        with backend.context(t):
+            return backend.cast(_actions.dense_action(backend, A, terms, t, batch), dtype)
+    # A function runs under the user's own settings, so its action enters the context itself.
+    u = _actions.action(backend, A, terms, t, batch, tol) if terms and 0 not in size else None
     with backend.context(t):
-        if not terms or (is_operator and 0 in size):
+        if u is None:
             u = backend.xp.zeros(size, dtype=t.dtype, device=backend.device(t))
-        elif is_operator:
-            work = partial(act, terms, t if t.ndim else t[None], batch, tol)
-            u = backend.unrecorded("the action of a sparse matrix or a function", work)
-            u = backend.beside(u if t.ndim else u[0, ...], vectors[0])
-        else:
-            u = dense.action(backend, A, terms, t, batch)
         return backend.cast(u, dtype)
+
+
+def _small_sparse_action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array | None:
+    """A step in a loop has nothing to promote: a matrix of the host's, vectors and a number."""
+    is_prepared = type(A) is Prepared and A._operator.kind == "sparse"
+    if not (given and (is_prepared or NUMPY.is_sparse(A))):
+        return None
+    if not (small := _accept.small_call(t, *given.values())):
+        return None
+    *vectors, t = small
+    for x in A._operator.samples.values() if is_prepared else [np.empty(0, A.dtype)]:
+        if type(x) is not np.ndarray or not np.can_cast(x.dtype, t.dtype):
+            return None
+    for v in vectors:
+        if v.shape * 2 != A.shape or not v.size:
+            return None
+    terms = dict(zip(given, vectors, strict=True))
+    return _actions.action(NUMPY, as_operator(A), terms, t[0, 0, 0, ...], (), tol)
 
 
 def _order(A: Any) -> int | None:
@@ -139,7 +156,7 @@ def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
     if isinstance(w, (list, tuple)):
         entries = [w] if w and not hasattr(w[0], "__len__") and all(map(_is_number, w)) else w
     elif _has_axes(w):
-        is_sparse = type(w) is not np.ndarray and _prepare.is_operator(w)
+        is_sparse = type(w) is not np.ndarray and kind_of(w) != "dense"
         if type(w) is not np.ndarray:
             _accept.early(partial(_check_stack, n), w)
             w = _accept.dense("w", w)

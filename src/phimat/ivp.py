@@ -14,6 +14,7 @@ from ._integrate.linear import Dense
 from ._integrate.rosenbrock import Rosenbrock
 from ._integrate.run import ROUNDING, failure
 from ._phi_multiply import phi_multiply
+from ._prepare import holding
 
 __all__ = ["ExpRB54"]
 
@@ -129,7 +130,7 @@ class ExpRB54(OdeSolver):
     def _dense_output_impl(self) -> DenseOutput:
         stride, step, trial = self._piece
         linear = trial.stages.linear
-        hJ = linear.operator.T if isinstance(linear, Dense) else linear.actions[0].args[0]
+        hJ = linear.operator.T if isinstance(linear, Dense) else holding(linear.actions[0].args[1])
         terms = [v if v is None else v[0] for v in self._stepper.method.terms(trial)]
         start = self.direction * stride.start.time, self.direction * stride.start.lag
         ends = (self.t_old, self._y_old), (self.t, self.y)

@@ -1,11 +1,11 @@
-"""Each documented error, from each route that can meet it; and arguments that read two ways."""
+"""Each documented error, from each method that can meet it; and arguments that read two ways."""
 
 import numpy as np
 import pytest
 from scipy import linalg, sparse
 
 from phimat import expm_multiply, phi_multiply, prepare
-from phimat._actions import choose
+from phimat._actions import selection
 
 
 def band(n, *values):
@@ -37,7 +37,7 @@ def test_a_solution_that_overflows(name, form, t, p):
 
 
 @pytest.mark.parametrize(
-    ("route", "A"),
+    ("method", "A"),
     [
         ("taylor", band(200, 0, 800, 0)),
         ("taylor", band(200, 1, 800, 1)),
@@ -49,13 +49,13 @@ def test_a_solution_that_overflows(name, form, t, p):
         ("blocks", sparse.kron(sparse.eye_array(9), [[800, 1e6], [-1e6, 800]])),
     ],
 )
-def test_each_route_alone_reports_an_overflow(monkeypatch, route, A):
-    best = choose.best
+def test_each_method_alone_reports_an_overflow(monkeypatch, method, A):
+    best = selection.best
 
-    def alone(problem, routes):
-        return best(problem, [r for r in routes if r.name == route][-1:])
+    def alone(problem, candidates):
+        return best(problem, [x for x in candidates if x.name == method][-1:])
 
-    monkeypatch.setattr(choose, "best", alone)
+    monkeypatch.setattr(selection, "best", alone)
     with pytest.raises(OverflowError, match="the solution overflows"):
         expm_multiply(A, np.ones(A.shape[0]))
 

@@ -1,6 +1,5 @@
-"""Sparse actions under transformations, against the dense route and closed forms."""
+"""Sparse actions under transformations, against dense gradients and closed forms."""
 
-import logging
 import tracemalloc
 from functools import partial
 
@@ -15,8 +14,7 @@ from torch.autograd import forward_ad
 
 from bench import physics
 from phimat import expm_multiply, phi_elementwise, phi_multiply, prepare
-from phimat._actions import choose
-from phimat._actions.operator import elimination
+from phimat._actions import selection
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
 N = 40
@@ -56,18 +54,18 @@ MATRICES = {
 }
 
 
-@pytest.mark.parametrize("route", ["quadrature", "adjoint", "frechet"])
+@pytest.mark.parametrize("method", ["quadrature", "adjoint", "frechet"])
 @pytest.mark.parametrize("p", [0, 2])
 @pytest.mark.parametrize("name", MATRICES)
-def test_each_route_agrees_with_the_dense_gradient(monkeypatch, rng, name, p, route):
-    race = choose.best
+def test_each_method_agrees_with_the_dense_gradient(monkeypatch, rng, name, p, method):
+    best = selection.best
 
-    def only(problem, routes):
-        of_gradient = routes[0].name == "quadrature"
-        return race(problem, [r for r in routes if r.name.startswith(route) or not of_gradient])
+    def only(problem, methods):
+        of_gradient = methods[0].name == "quadrature"
+        return best(problem, [r for r in methods if r.name.startswith(method) or not of_gradient])
 
-    monkeypatch.setattr(choose, "best", only)
-    monkeypatch.setattr(elimination, "_WELL_WITHIN", np.inf)
+    monkeypatch.setattr(selection, "best", only)
+    monkeypatch.setattr("phimat._actions.methods._WELL_WITHIN", np.inf)
     t = [1.0, 0.0, 0.02, 0.5]
     w, g = rng.standard_normal((p + 1, 2, N)), rng.standard_normal((len(t), 2, N))
     exact = gradients(MATRICES[name], w, t, g, dense=True)
@@ -96,10 +94,10 @@ def exact_for_heat(case, g):
 
 
 @pytest.mark.parametrize(
-    ("norm", "skewed", "route"),
+    ("norm", "skewed", "method"),
     [(1e2, False, "quadrature"), (1e9, False, "adjoint resolvent"), (1e9, True, "adjoint pade")],
 )
-def test_large_diffusion(caplog, rng, norm, skewed, route):
+def test_large_diffusion(methods, rng, norm, skewed, method):
     n = 5000
     case, g = physics.heat((n,), norm, 1), rng.standard_normal(n)
     in_w, in_t, _ = exact_for_heat(case, g)
@@ -109,9 +107,8 @@ def test_large_diffusion(caplog, rng, norm, skewed, route):
     trace = modes[0] @ (F[0] * modes[1] + (F[1] - F[2]) * modes[2])
     units = 2.0 ** (np.arange(n) % 2 * skewed)
     A, w = (case := case.in_units(units)).A.tocoo(), case.w
-    with caplog.at_level(logging.DEBUG, "phimat"):
-        found = gradients(A, w, 1.0, g / units)
-    assert caplog.messages[-1].startswith(f"route {route}")
+    found = gradients(A, w, 1.0, g / units)
+    assert methods()[-1] == method
     assert found[0][A.row == A.col].sum() == pytest.approx(float(trace), rel=1e-9)
     assert relative(found[1] * units, in_w) < 1e-9
     assert found[2] == pytest.approx(float(in_t), rel=1e-9)
@@ -139,9 +136,7 @@ def test_a_fast_oscillator_in_the_weights_is_not_lost_silently(impatient, rng):
 
 
 def test_memory_does_not_grow_with_the_steps(monkeypatch, rng):
-    from phimat._actions.gradient import quadrature
-
-    monkeypatch.setattr(quadrature, "_MOST_HELD", 32)
+    monkeypatch.setattr("phimat._actions.gradient.integral._MOST_HELD", 32)
     n, peaks = 3100, []
     w, g = rng.standard_normal((2, n))
     for t in 100.0, 400.0:

@@ -1,6 +1,5 @@
 """Mass matrices of any sign, phase and units."""
 
-import logging
 import pickle
 
 import numpy as np
@@ -55,17 +54,16 @@ def test_any_sign_and_units(rng, name, units):
 
 
 @pytest.mark.parametrize(
-    ("factor", "route"), [(-1, "shift-invert"), (TURN, "shift-invert"), (1j, "chebyshev")]
+    ("factor", "method"), [(-1, "shift-invert"), (TURN, "shift-invert"), (1j, "chebyshev")]
 )
-def test_a_multiple_of_a_definite_matrix_is_as_fast(caplog, factor, route):
+def test_a_multiple_of_a_definite_matrix_is_as_fast(caplog, methods, factor, method):
     n, t = 4000, 100.0 if factor == 1j else 1e6
     L = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
     x, z = np.sin(np.arange(1, n + 1) * np.pi / (n + 1)), -4 * np.sin(np.pi / (2 * n + 2)) ** 2
     A = L if factor == 1j else factor * L
-    with caplog.at_level(logging.DEBUG, "phimat"):
-        u = phi_multiply(prepare(A, mass=factor * (L / 6 + sparse.eye_array(n))), x, t)
+    u = phi_multiply(prepare(A, mass=factor * (L / 6 + sparse.eye_array(n))), x, t)
     assert vector_error(u, np.exp(t * z / (1 + z / 6) / (factor if A is L else 1)) * x) < 1e-10
-    assert caplog.messages[-1].startswith(f"route {route}")
+    assert methods()[-1] == method
     assert "gave up" not in caplog.text
 
 

@@ -1,8 +1,6 @@
 """The promise of docs/actions.md, on problems from physics with answers in closed form."""
 
-import logging
 import runpy
-import warnings
 from functools import cache
 from pathlib import Path
 
@@ -140,20 +138,32 @@ def test_a_ripple_on_a_ring_survives():
     assert case.error(solve(case, 1e-3)) < 2e-3
 
 
-@pytest.mark.parametrize("n", [160, N])
-@pytest.mark.parametrize(
-    "kind", ["damped rod", "penalty rows", "outflow", "master equation", "decay chain"]
-)
-@pytest.mark.parametrize(("tol", "single"), [(1e-6, False), (None, True)])
-def test_a_function_is_never_silently_wrong(impatient, kind, n, tol, single):
+DOUBLE, SINGLE = (1e-6, False), (None, True)  # tol, and whether in single precision
+HARD = ["damped rod", "penalty rows", "outflow", "master equation", "decay chain"]
+LARGE = [(kind, N, *precision) for kind in HARD for precision in (DOUBLE, SINGLE)]
+WITHIN_REACH = [("decay chain", N, *DOUBLE)]
+
+
+def as_function(kind, n, single):
     case = make(kind, n).single() if single else make(kind, n)
-    with warnings.catch_warnings(action="error"):
-        try:
-            u = solve(case._replace(A=case.A.tocsr().__matmul__), tol)
-        except (RuntimeError, RuntimeWarning):
-            assert n == N, "a small function's entries can be read"
-            return
-    assert case.error(u) < 2 * (tol or 2.0**-12)
+    return case._replace(A=case.A.tocsr().__matmul__)
+
+
+@pytest.mark.parametrize(
+    ("kind", "n", "tol", "single"),
+    [(kind, 160, tol, single) for kind, _, tol, single in LARGE] + WITHIN_REACH,
+)
+def test_a_hard_function_is_right_if_it_is_small(impatient, kind, n, tol, single):
+    case = as_function(kind, n, single)
+    assert case.error(solve(case, tol)) < 2 * (tol or 2.0**-12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "n", "tol", "single"), [x for x in LARGE if x not in WITHIN_REACH]
+)
+def test_a_large_one_is_refused_or_warned_of(impatient, kind, n, tol, single):
+    with pytest.raises((RuntimeError, RuntimeWarning), match="pass A as a sparse matrix"):
+        solve(as_function(kind, n, single), tol)
 
 
 def test_a_mode_that_is_not_reached_cannot_overflow():
@@ -172,7 +182,7 @@ def test_what_cannot_be_had_is_said(impatient):
 
 
 @pytest.mark.parametrize(
-    ("kind", "route"),
+    ("kind", "method"),
     [
         ("sound wave", "chebyshev"),
         ("forced heat", "shift-invert"),
@@ -180,11 +190,10 @@ def test_what_cannot_be_had_is_said(impatient):
         ("decay chain", "pade"),
     ],
 )
-def test_the_log_names_the_route(caplog, kind, route):
-    with caplog.at_level(logging.DEBUG, "phimat"):
-        solve(make(kind))
+def test_the_log_names_the_method(caplog, methods, kind, method):
+    solve(make(kind))
     assert "estimated costs" in caplog.text
-    assert caplog.messages[-1].startswith(f"route {route}")
+    assert methods()[-1] == method
 
 
 def test_reference_cases():

@@ -1,6 +1,5 @@
 """Prepared operators and mass matrices."""
 
-import logging
 import pickle
 import subprocess
 import sys
@@ -18,7 +17,6 @@ from scipy.sparse.linalg import aslinearoperator
 from bench import elements, physics
 from cases import action, vector_error
 from phimat import Prepared, expm_multiply, phi_elementwise, phi_multiply, prepare
-from phimat._actions.operator import shifts
 from phimat_backends import NUMPY
 
 SMALL = np.array([[-3.0, 1, 0], [2, -4, 1], [0, 0.5, -1]])
@@ -103,11 +101,16 @@ def test_steps_share_factors_and_bits_do_not_depend_on_them(rng, factorised):
     assert len(pickle.dumps(ready)) == len(pickle.dumps(prepare(A)))
 
 
-def test_few_factors_are_kept():
-    ready = prepare(physics.laplacian(4000))
-    for t in 1e5 * 8.0 ** np.arange(7):
+def test_the_four_latest_factors_are_cached(factorised):
+    ready, times = prepare(physics.laplacian(4000)), 1e5 * 8.0 ** np.arange(7)
+
+    def new_factors(t):
+        before = len(factorised)
         phi_multiply(ready, [None, np.ones(4000)], t, tol=1e-3)
-    assert len(ready._A.shelves[shifts._factors]) == shifts.KEPT
+        return len(factorised) - before
+
+    assert [new_factors(t) for t in times] == [1] * 7
+    assert [new_factors(t) for t in times[:1:-1]] == [0, 0, 0, 0, 1]
 
 
 @pytest.mark.parametrize("kind", ["forced rod", "forced penalty rows", "outflow", "decay chain"])
@@ -130,14 +133,13 @@ def test_heat_by_linear_elements(rng, grading, t, p):
     assert vector_error(phi_multiply(ready, w, t, tol=1e-5), exact) < 2e-5
 
 
-def test_a_large_rod_keeps_its_slow_modes(caplog, rng):
+def test_a_large_rod_keeps_its_slow_modes(methods, rng):
     n, h = 2**14 - 1, 2.0**-14
     A, M = physics.laplacian(n) / h, h * elements.band(n, 1, 4, 1)
     z, w = physics.eigenvalues(n), rng.standard_normal(n)
     exact = physics.sines(np.exp(z / h**2 / (6 + z)) * physics.sines(w)).astype(float)
-    with caplog.at_level(logging.DEBUG, "phimat"):
-        assert vector_error(phi_multiply(prepare(A, mass=M), w), exact) < 1e-13
-    assert caplog.messages[-1].startswith("route shift-invert")
+    assert vector_error(phi_multiply(prepare(A, mass=M), w), exact) < 1e-13
+    assert methods() == ["shift-invert"]
 
 
 def structure(n, damping):

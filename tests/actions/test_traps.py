@@ -1,8 +1,6 @@
 """Inputs that invite a wrong number without a warning."""
 
-import logging
 import math
-import warnings
 
 import numpy as np
 import pytest
@@ -154,9 +152,25 @@ def test_a_solution_that_is_only_the_rounding_of_w(impatient, n, rate, wave):
         [1.0, 1.0], offsets=[1 - n, n - 1], shape=(n, n)
     )
     w = np.sin(2 * np.pi * wave * np.arange(n) / n)
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with pytest.warns(RuntimeWarning, match="above 2·tol"):
         u = phi_multiply(16 * rate * ring, w, tol=1e-5)
-    assert said or vector_error(u, np.full(n, math.fsum(w) / n)) < 2e-5
+    assert np.abs(u).max() < 1e-14  # what is left is right beside w, if not beside itself
+
+
+@pytest.mark.parametrize("n", [1, 200, 3100])
+@pytest.mark.parametrize("form", ["sparse", "function"])
+def test_a_decay_that_alone_spans_the_range(rng, n, form):
+    """e⁻¹²⁰⁰ underflows, and e⁻¹²⁰⁰·10³⁰⁰ does not."""
+    A, t = physics.laplacian(n) - 1200 * sparse.eye_array(n), np.array([1.1, 0.1, 1.0, 3.0])
+    A, w = A if form == "sparse" else A.__matmul__, rng.standard_normal(n)
+    modes = np.exp(t[:, None] * physics.eigenvalues(n)) * physics.sines(w)
+    exact = fft.dst(modes.astype(float), 1, norm="ortho")
+    u = phi_multiply(A, 1e300 * w, t)
+    sizes = np.exp(math.log(1e300) - 1200 * t[:3, None])
+    assert vector_error(u[:3] / sizes, exact[:3]).max() < 1e-11
+    assert not u[3].any()
+    forced = phi_multiply(A, [1e300 * w, 1e-218 * w]) - phi_multiply(A, [None, 1e-218 * w])
+    assert vector_error(forced / sizes[2], exact[2]) < 1e-10
 
 
 def test_the_tails_of_a_drift_with_detailed_balance():
@@ -213,18 +227,17 @@ def test_the_echo_on_a_matched_line():
 
 
 @pytest.mark.parametrize(
-    ("drive", "route"), [(0.2, "window"), (1.2, "window"), (12.0, "chebyshev")]
+    ("drive", "method"), [(0.2, "window"), (1.2, "window"), (12.0, "chebyshev")]
 )
-def test_a_state_that_climbs_a_tall_ladder(caplog, drive, route):
+def test_a_state_that_climbs_a_tall_ladder(methods, drive, method):
     """A driven oscillator stays coherent, and swings up to the level 4·drive² and back."""
     a, t = hard_actions.lowering(3100), 6.0 if drive < 10 else 3.0
     H = a.T @ a + drive * (a + a.T)
-    with caplog.at_level(logging.DEBUG, "phimat"):
-        u = phi_multiply(-1j * H, np.eye(1, 3100)[0], t, tol=1e-8)
+    u = phi_multiply(-1j * H, np.eye(1, 3100)[0], t, tol=1e-8)
     alpha, k = drive * (np.exp(-1j * t) - 1), np.arange(3100)
     logs = k * np.log(alpha) - special.gammaln(k + 1) / 2 - abs(alpha) ** 2 / 2
     assert vector_error(u, np.exp(logs + 1j * drive**2 * (t - np.sin(t)))) < 2e-8
-    assert caplog.messages[-1].startswith(f"route {route}")
+    assert methods()[-1] == method
 
 
 @pytest.mark.parametrize("norm", [1e6, 1e9])

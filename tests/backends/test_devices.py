@@ -130,8 +130,8 @@ def test_jax_actions_on_sharded_vectors(name):
 @pytest.mark.parametrize("has_sparse", [True, False], ids=["as CUDA", "as MPS"])
 def test_sparse_products_on_a_device(monkeypatch, has_sparse):
     v, made, make = torch.ones(300, dtype=torch.float64), [], torch.sparse_coo_tensor
-    monkeypatch.setattr(type(find(v)), "on_cpu", lambda *_: False)
-    monkeypatch.setattr(type(find(v)), "can_assemble", lambda *_: has_sparse)
+    can = find(v).capabilities(v)._replace(on_cpu=False, products=has_sparse)
+    monkeypatch.setattr(type(find(v)), "capabilities", lambda *_: can)
     monkeypatch.setattr(torch, "sparse_coo_tensor", lambda *a, **k: made.append(k) or make(*a, **k))
     A = prepare(sparse.csr_array(LINE))
     with torch.device("meta"):  # the default device has no say

@@ -2,20 +2,22 @@
 
 import threading
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import cupy
 
 from phimat_backends._interface.aliases import Array, Operator
 from phimat_backends._interface.sparse import (
-    Entries,
+    CSR,
+    Accumulator,
+    Capabilities,
     Factors,
     Ordering,
     Sparse,
+    accumulator,
     superlu,
-    superlu_factors,
 )
+from phimat_backends._scipy import host_capabilities
 
 
 class CuPySparse(Sparse):
@@ -29,27 +31,22 @@ class CuPySparse(Sparse):
     def host_array(self, x: Array) -> Array:
         return cupy.asnumpy(x)
 
-    def can_assemble(self, like: Array) -> bool:
-        return True
+    def capabilities(self, like: Array) -> Capabilities:
+        # CuPy factorises with SciPy, and solves on the device.
+        return Capabilities(products=True, lu=host_capabilities().lu)
 
-    def assemble(self, entries: Entries, like: Array) -> Operator:
-        M = self._csr(entries, like)
-        return lambda X: M @ X
+    def assemble(self, M: CSR, like: Array, often: bool) -> Accumulator:
+        return accumulator(self._csr(M, like).__matmul__)
 
-    def can_factorize(self) -> bool:
-        return find_spec("scipy") is not None  # CuPy factorises with it, and solves on the device
-
-    def factorize(
-        self, entries: Entries, like: Array, ordering: Ordering, pivoting: float
-    ) -> Factors | None:
+    def factorize(self, M: CSR, like: Array, ordering: Ordering, pivoting: float) -> Factors | None:
         splu = import_module("cupyx.scipy.sparse.linalg").splu
-        lu = superlu(splu, self._csr(entries, like).tocsc(), ordering, pivoting)
-        return lu and _in_turn(superlu_factors(lu))
+        factors = superlu(splu, self._csr(M, like).tocsc(), ordering, pivoting)
+        return factors and _in_turn(factors)
 
-    def _csr(self, entries: Entries, like: Array) -> Any:
-        values = self.from_host(entries.values, like.dtype, like)
-        indices = (self.from_host(x, cupy.int32, like) for x in (entries.columns, entries.starts))
-        shape = entries.n, entries.n
+    def _csr(self, M: CSR, like: Array) -> Any:
+        values = self.from_host(M.values, like.dtype, like)
+        indices = (self.from_host(x, cupy.int32, like) for x in (M.columns, M.starts))
+        shape = M.n, M.n
         return import_module("cupyx.scipy.sparse").csr_matrix((values, *indices), shape=shape)
 
 

@@ -74,13 +74,6 @@ class Intake(Arithmetic):
 
     # Tuning
 
-    def to_host(self, x: Array) -> Array:
-        """A short vector as a NumPy array of doubles."""
-        if not self.is_complex(x):
-            return np.array(self.read(x))
-        parts = self.xp.stack([self.xp.real(x), self.xp.imag(x)], axis=1)
-        return np.array(self.read(self.xp.reshape(parts, (-1,)))).view(complex)
-
     def read(self, x: Array) -> list[float]:
         """A short real vector, on the host."""
         return [float(x[i]) for i in range(x.shape[0])]

@@ -1,11 +1,11 @@
-"""Sparse matrices: their entries, their products and factors, and their graphs."""
+"""Sparse matrices, and the long runs of small steps on vectors that their actions take."""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .aliases import Array, Arrays, Operator
+from .aliases import Array, Arrays, Operator, Shape
 from .intake import Intake
 
 Ordering: TypeAlias = Literal["NATURAL", "MMD_AT_PLUS_A", "COLAMD"]  # SuperLU's names
@@ -14,8 +14,13 @@ Accumulator: TypeAlias = Callable[[Array, Array], Array]
 Pullback: TypeAlias = Callable[[Array, tuple[bool, ...]], Arrays]
 HostFunction: TypeAlias = Callable[..., tuple[Array, Pullback]]
 
+ONLY_REVERSE_MODE = (
+    "phimat has only first derivatives, in reverse mode, for a sparse matrix; "
+    "for forward mode or higher derivatives pass a dense A"
+)
 
-class Entries(NamedTuple):
+
+class CSR(NamedTuple):
     """A square matrix on the host: sorted by row and then by column, with no place twice."""
 
     starts: Array  # where each row begins, and where the last one ends
@@ -36,6 +41,16 @@ class Factors(NamedTuple):
     is_definite: Callable[[], bool]  # whether M, if Hermitian, is shown to be positive definite
 
 
+class Capabilities(NamedTuple):
+    """What a library can do on one device. For what it cannot, the host serves."""
+
+    products: bool = False  # whether `assemble` works there
+    lu: bool = False  # whether `factorize` gives a sparse LU
+    on_cpu: bool = False  # whether `host_array` costs nothing
+    prefers_host: bool = False  # whether a long run of small steps is better done by NumPy
+    is_host: bool = False  # whether the arrays are NumPy's, with masks, `out=` and long double
+
+
 class Sparse(Intake):
     """A library without sparse matrices needs none of this."""
 
@@ -49,45 +64,24 @@ class Sparse(Intake):
         A = A.tocoo()
         return A.row, A.col, A.data
 
-    def can_assemble(self, like: Array) -> bool:
-        """Whether the device of `like` has sparse products. If not, the host serves."""
-        return False
+    def capabilities(self, like: Array) -> Capabilities:
+        """Those on the device of `like`."""
+        return Capabilities()
 
-    def assemble(self, entries: Entries, like: Array) -> Operator:
-        """X ↦ MX, for columns X with the dtype and device of `like`."""
+    def assemble(self, M: CSR, like: Array, often: bool) -> Accumulator:
+        """The product with columns like these. If it is used `often`, a faster format may pay."""
         raise NotImplementedError
 
-    def accumulator(self, entries: Entries, like: Array, often: bool) -> Accumulator:
-        """As `assemble`, with a sum. If it will be used `often`, a faster format may pay."""
-        product = self.assemble(entries, like)
-
-        def accumulate(X: Array, Y: Array) -> Array:
-            if Y is None:
-                return product(X)
-            Y += product(X)
-            return Y
-
-        return accumulate
-
-    def can_factorize(self) -> bool:
-        return False
-
-    def factorize(
-        self, entries: Entries, like: Array, ordering: Ordering, pivoting: float
-    ) -> Factors | None:
+    def factorize(self, M: CSR, like: Array, ordering: Ordering, pivoting: float) -> Factors | None:
         """Sparse LU beside `like`, or None for a singular matrix.
 
         A diagonal pivot stays unless it is below `pivoting` times the largest in its column.
         """
         raise NotImplementedError
 
-    def sparse_like(self, X: Array, model: Array) -> Array:
-        """A dense result as the library's users expect it, given a sparse `model`."""
-        return X
-
     # Supply this where the library traces or differentiates
 
-    def call_on_host(self, function: HostFunction, shape: tuple[int, ...], *arrays: Array) -> Array:
+    def call_on_host(self, function: HostFunction, shape: Shape, *arrays: Array) -> Array:
         """Run a function of NumPy arrays. Its result has `shape` and the last array's dtype.
 
         The function also returns its pullback, which maps a weight on the result, and a flag for
@@ -109,93 +103,48 @@ class Sparse(Intake):
 
     # Tuning
 
-    def on_cpu(self, x: Array) -> bool:
-        """Whether `host_array` costs nothing."""
-        return False
-
-    def scratch(self, shape: tuple[int, ...], like: Array) -> Array | None:
-        """A NumPy array to write in, if `like` is one; else None."""
-        return None
+    def host_array(self, x: Array) -> Array:
+        """A concrete array in NumPy. It may be a view, so never write to it."""
+        xp = self.xp
+        parts = xp.stack([xp.real(x), xp.imag(x)], axis=-1) if self.is_complex(x) else x
+        values = np.array(self.read(xp.reshape(parts, (-1,))), float)
+        return (values.view(complex) if self.is_complex(x) else values).reshape(x.shape)
 
     def column_squares(self, X: Array) -> Array:
         """The squared 2-norms over axis −2."""
         size = self.xp.abs(X) if self.is_complex(X) else X
         return self.xp.sum(size * size, axis=-2)
 
-    def column_peaks(self, X: Array) -> Array:
-        """The size of each column's largest entry, or NaN."""
-        return self.xp.max(self.xp.abs(X), axis=0)
-
     def overlaps(self, rows: Array, z: Array) -> Array:
         """The inner products of a matrix's rows, conjugated, with a vector."""
         return self.xp.conj(rows @ self.xp.conj(z)) if self.is_complex(z) else rows @ z
 
-    def prefers_host(self, x: Array) -> bool:
-        """Whether a long run of small steps on x is better done by NumPy."""
-        return False
 
-    def host_array(self, x: Array) -> Array:
-        """A concrete array of any shape in NumPy. It may be a view, so never write to it."""
-        return self.to_host(self.xp.reshape(x, (-1,))).reshape(x.shape)
+def accumulator(product: Operator) -> Accumulator:
+    """For a library whose product X ↦ MX cannot add to an array by itself."""
 
-    # Structure, on the host. SciPy does these faster, and its adapter adds those that LU needs.
+    def accumulate(X: Array, Y: Array) -> Array:
+        if Y is None:
+            return product(X)
+        Y += product(X)
+        return Y
 
-    def compress(self, n: int, rows: Array, columns: Array, values: Array) -> Entries:
-        """Triplets sorted and summed. Zeros stay."""
-        keys = rows.astype(np.int64) * n + columns
-        order = keys.argsort(kind="stable")
-        keys, first = np.unique(keys[order], return_index=True)
-        rows, columns = np.divmod(keys, n)
-        starts = rows.searchsorted(np.arange(n + 1))
-        return Entries(starts, rows, columns, np.add.reduceat(values[order], first))
-
-    def entries(self, A: Array) -> Entries:
-        """Those of a matrix of the host's, in double precision. They may share its memory."""
-        rows, columns, values = self.triplets(A)
-        return self.compress(
-            A.shape[0], rows, columns, values.astype(np.result_type(values, float))
-        )
-
-    def transpose(self, M: Entries) -> Entries:
-        return self.compress(M.n, M.columns, M.rows, M.values)
-
-    def line_sums(self, M: Entries) -> tuple[Array, Array]:
-        """The sums of a real matrix's rows, and of its columns."""
-        return np.bincount(M.rows, M.values, M.n), np.bincount(M.columns, M.values, M.n)
-
-    def reachable(self, graph: Entries, seeds: Array) -> Array:
-        """A mask of the nodes to which paths lead from the masked seeds, from rows to columns."""
-        starts, targets = graph.starts.tolist(), graph.columns.tolist()
-        seen, queue = seeds.tolist(), np.flatnonzero(seeds).tolist()
-        for node in queue:
-            for target in targets[starts[node] : starts[node + 1]]:
-                if not seen[target]:
-                    seen[target] = True
-                    queue.append(target)
-        return np.array(seen)
-
-    def components(self, graph: Entries, strong: bool) -> Array:
-        """A label for each node, the same within a component. Components may come merged."""
-        return np.zeros(graph.n, int)
-
-    def band_order(self, graph: Entries) -> Array:
-        """The nodes of a symmetric graph, in an order that keeps neighbours close."""
-        return np.arange(graph.n)
+    return accumulate
 
 
-def superlu(splu: Callable[..., Any], M: Any, ordering: Ordering, pivoting: float) -> Any:
+def superlu(
+    splu: Callable[..., Any], M: Any, ordering: Ordering, pivoting: float
+) -> Factors | None:
     """SuperLU's factors, by SciPy's `splu` or a namesake; None if M is singular."""
     options = {"SymmetricMode": ordering != "COLAMD", "Equil": False}
     try:
         # Narrow panels take half the time on grids of one or two dimensions, and no more in three.
-        return splu(M, ordering, pivoting, relax=1, panel_size=4, options=options)
+        lu = splu(M, ordering, pivoting, relax=1, panel_size=4, options=options)
     except (RuntimeError, SystemError) as error:
         if "singular" in str(error):
             return None
         raise MemoryError(str(error)) from error  # SuperLU has several ways to say so
 
-
-def superlu_factors(lu: Any) -> Factors:
     def is_definite() -> bool:
         # With diagonal pivots U = DLᴴ, and D has the inertia of the matrix.
         return bool((lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all())

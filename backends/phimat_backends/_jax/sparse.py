@@ -1,17 +1,30 @@
-"""JAX's sparse matrices, and bases of vectors in arrays that cannot be changed."""
+"""JAX's sparse matrices, bases of vectors in arrays that cannot be changed, and host calls."""
 
 import sys
+from collections.abc import Callable
 from functools import partial
+from itertools import compress
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
-from phimat_backends._interface.aliases import Array, Operator
-from phimat_backends._interface.sparse import Entries, HostFunction, Sparse
+from phimat_backends._interface.aliases import Array, Arrays, Shape
+from phimat_backends._interface.sparse import (
+    CSR,
+    ONLY_REVERSE_MODE,
+    Accumulator,
+    Capabilities,
+    HostFunction,
+    Pullback,
+    Sparse,
+    accumulator,
+)
 
 from .devices import upload
-from .sparse_rules import call_on_host
+from .private import is_tracer
 
 
 class JaxSparse(Sparse):
@@ -32,21 +45,17 @@ class JaxSparse(Sparse):
             A = A.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
         return A.indices[:, 0], A.indices[:, 1], A.data
 
-    def can_assemble(self, like: Array) -> bool:
-        return True
+    def capabilities(self, like: Array) -> Capabilities:
+        on_cpu = not is_tracer(like) and all(device.platform == "cpu" for device in like.devices())
+        # Every new shape would be compiled, which NumPy avoids.
+        return Capabilities(products=True, on_cpu=on_cpu, prefers_host=on_cpu)
 
-    def assemble(self, entries: Entries, like: Array) -> Operator:
-        values = self.from_host(entries.values, like.dtype, like)
-        return partial(_product, upload(entries.rows, like), upload(entries.columns, like), values)
+    def assemble(self, M: CSR, like: Array, often: bool) -> Accumulator:
+        values = self.from_host(M.values, like.dtype, like)
+        return accumulator(partial(_product, upload(M.rows, like), upload(M.columns, like), values))
 
-    def call_on_host(self, function: HostFunction, shape: tuple[int, ...], *arrays: Array) -> Array:
-        return call_on_host(function, shape, *arrays)
-
-    def on_cpu(self, x: Array) -> bool:
-        return all(device.platform == "cpu" for device in x.devices())
-
-    def prefers_host(self, x: Array) -> bool:
-        return self.on_cpu(x)  # every new shape would be compiled
+    def call_on_host(self, function: HostFunction, shape: Shape, *arrays: Array) -> Array:
+        return _call_on_host(function, shape, *arrays)
 
     def host_array(self, x: Array) -> Array:
         return np.asarray(x)
@@ -74,3 +83,65 @@ def _set_row(V: Array, k: int, row: Array) -> Array:
 def _padded_rows(V: Array, start: int, stop: int, count: int) -> Array:
     index = start + jnp.arange(count)
     return jnp.where(index[:, None] < stop, V.take(index, axis=0, mode="clip"), 0)
+
+
+def _call_on_host(function: HostFunction, shape: Shape, *arrays: Array) -> Array:
+    """A function of NumPy arrays, with its pullback, as JAX's transformations see it."""
+    # A compiled program carries only arrays from its forward pass to its backward pass. So the
+    # latest pullback waits here, and serves if the backward pass brings the same arrays.
+    waiting: list[tuple[Arrays, Pullback]] = []
+    result = jax.ShapeDtypeStruct(shape, arrays[-1].dtype)
+
+    def value(*arrays: Array) -> Array:
+        return function(*arrays)[0]
+
+    def value_to_keep(*arrays: Array) -> Array:
+        arrays = tuple(x.copy() for x in arrays)  # XLA uses its buffers again
+        u, pullback = function(*arrays)
+        waiting[:] = [(arrays, pullback)]
+        return u
+
+    def pull(wanted: tuple[bool, ...], weight: Array, *arrays: Array) -> Arrays:
+        kept, waiting[:] = waiting[:], []
+        same = (found for given, found in kept if all(map(np.array_equal, given, arrays)))
+        return tuple((next(same, None) or function(*arrays)[1])(weight, wanted))
+
+    def forward(*primals: Any) -> tuple[Array, Any]:
+        arrays = tuple(x.value for x in primals)
+        flags = tuple(() if x.perturbed else None for x in primals)  # static, as a tree's shape
+        return _callback(value_to_keep, result, *arrays), (arrays, flags)
+
+    def backward(kept: Any, weight: Array) -> Arrays:
+        arrays, flags = kept
+        wanted = tuple(flag is not None for flag in flags)
+        if isinstance(weight, SymbolicZero):
+            return (None,) * len(arrays)
+        types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in compress(arrays, wanted))
+        gradients = iter(_callback(partial(pull, wanted), types, weight, *arrays))
+        return tuple(next(gradients) if needed else None for needed in wanted)
+
+    call = jax.custom_vjp(partial(_callback, value, result))
+    call.defvjp(forward, backward, symbolic_zeros=True)
+    return call(*arrays)
+
+
+def _callback(function: Callable[..., Any], types: Any, *arrays: Array) -> Any:
+    """function(*arrays) on the host, with results of the given types and no derivative."""
+
+    def on_host(*arrays: Array) -> Any:
+        results = function(*map(np.asarray, arrays))
+        return jax.tree.map(lambda x, kind: np.asarray(x, kind.dtype), results, types)
+
+    def refuse(*_: object) -> NoReturn:
+        raise TypeError(ONLY_REVERSE_MODE)
+
+    @jax.custom_jvp
+    def call(*arrays: Array) -> Any:
+        return jax.pure_callback(on_host, types, *arrays, vmap_method="sequential")
+
+    call.defjvp(refuse)
+    if any(is_tracer(x) for x in arrays):
+        return call(*arrays)
+    results = on_host(*arrays)  # not through JAX, so that exceptions keep their types
+    like = next((x for x in arrays if getattr(x, "committed", False)), arrays[-1])
+    return jax.tree.map(partial(upload, like=like), results)

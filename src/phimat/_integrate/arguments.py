@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phimat import _accept, _prepare
+from phimat import _accept
+from phimat._operators import as_operator, unwrapped
+from phimat._prepare import accept_operator
 from phimat_backends import NUMPY, Array, Backend, Shape, find, warn
 
 from .clock import Clock
@@ -125,8 +127,8 @@ def _checked(f: Any, options: Options) -> Options:
         raise ValueError(f"max_step is {options.max_step!r}, but must be positive")
     return replace(
         options,
-        linear=_prepare.unwrapped(options.linear),
-        jac=_prepare.unwrapped(options.jac),
+        linear=unwrapped(options.linear),
+        jac=unwrapped(options.jac),
         rtol=_number("rtol", options.rtol),
         step=step,
         max_step=max_step,
@@ -175,10 +177,9 @@ def _state(
     if linear is None or formed:
         return backend, y, dtype, None
     _fits("linear", getattr(linear, "shape", ()), (y.shape[-1],) * 2, y)
-    action = action_of(linear)
-    probe = action({0: backend.xp.zeros_like(y)}, 0.0, None)  # for its library and dtype
-    backend, (y, _), dtype = _accept.arrays({"y0": y, "linear": probe})
-    return backend, y, dtype, action
+    operator = as_operator(linear, reused=True)
+    operator, (backend, (y, _), dtype) = accept_operator(operator, {"y0": y, "t": 0.0})
+    return backend, y, dtype, action_of(backend, operator)
 
 
 def _layout(
@@ -250,7 +251,7 @@ def _linear(layout: Layout, y: Array, options: Options, action: partial[Array] |
         raise ValueError(f"linear has order {L.shape[-1]}, but y0 has shape {tuple(y.shape)}")
     _fits("linear", L.shape, (*y.shape, y.shape[-1]), y)
     is_large = L.ndim == 2 and L.shape[-1] > FORMED_UP_TO and not layout.batch
-    for_output = MatrixFree(backend, [action_of(L)]) if is_large else None
+    for_output = MatrixFree(backend, [action_of(backend, L)]) if is_large else None
     return Dense(backend, layout.operator(L.mT, len(layout.inner)), for_output)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from phimat import _prepare
+from phimat._operators import HasOperator, from_dense
 from phimat_backends import NUMPY, Array, Backend, find
 
 from .control import Tolerance
@@ -85,7 +85,7 @@ class Jacobian:
             return self.pattern.linear_part(slopes)
         if slopes.shape[-1] <= FORMED_UP_TO or slopes.ndim > 2 or backend.is_tracked(slopes):
             return Dense(backend, slopes)
-        action = action_of(_prepare.by_entries(slopes.mT))
+        action = action_of(backend, from_dense(backend, slopes.mT))
         return MatrixFree(backend, [action], lambda v: v @ slopes)
 
     def _forward(self, t: Array, y: Array) -> Array | None:
@@ -145,7 +145,7 @@ class Jacobian:
                 f"jac gave a {type(J).__name__} of shape {shape}; a large sparse Jacobian must be "
                 f"{(n, n)}, in the library of y0, and without batch_axes"
             )
-        if isinstance(J, _prepare.Prepared):
+        if isinstance(J, HasOperator):
             raise TypeError("jac gave a Prepared; pass the plain matrix, or this one as `linear`")
         hJ = J * h
         if hasattr(hJ, "tocsr"):  # SciPy's and CuPy's, whose entries can be mended in place
@@ -156,7 +156,7 @@ class Jacobian:
             columns = backend.cast(hJ @ backend.reshape(v, (-1, n)).mT, v.dtype)
             return backend.reshape(columns.mT, v.shape)
 
-        return MatrixFree(backend, [action_of(hJ)], product)
+        return MatrixFree(backend, [action_of(backend, hJ)], product)
 
 
 def _zeros(count: int, axes: int) -> Array:

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self, TypeAlias
 
-from phimat import _prepare
+from phimat._actions import action
 from phimat._kernel.operations import Phi
 from phimat._kernel.scalar import Entrywise
-from phimat._phi_multiply import action
+from phimat._operators import LinearMap, as_operator, kind_of
 from phimat_backends import Array, Backend, find
 
 from .step import ActionTolerances, Terms
@@ -26,12 +26,19 @@ def is_formed(A: Any) -> bool:
     """Whether to form the φⱼ of a user's matrix."""
     if owner := find(A):
         return not owner.is_sparse(A) or A.shape[-1] <= FORMED_UP_TO
-    return not _prepare.is_operator(A)
+    return kind_of(A) == "dense"
 
 
-def action_of(A: Any) -> partial[Array]:
-    """The action of A. A sparse matrix or a function is prepared, and so caches its analysis."""
-    return partial(action, _prepare.prepare(A) if _prepare.is_operator(A) else A)
+def action_of(backend: Backend, A: Any) -> partial[Array]:
+    """(terms, t, tol) ↦ u, for terms of one shape and dtype. A sparse A caches its analysis."""
+    return partial(_act, backend, as_operator(A, reused=True))
+
+
+def _act(
+    backend: Backend, operator: LinearMap, terms: dict[int, Array], t: Array, tol: float | None
+) -> Array:
+    like = terms[max(terms)]
+    return action(backend, operator, terms, backend.cast(t, like.dtype), like.shape[:-1], tol)
 
 
 @dataclass(frozen=True)
@@ -139,7 +146,7 @@ class MatrixFree:
         nothing = xp.zeros_like(first)
         given = {j: xp.where(finite, v, nothing) for j, v in enumerate(w) if v is not None}
         try:
-            u = backend.cast(act(given, t, tol), nothing.dtype)
+            u = act({j: backend.cast(v, nothing.dtype) for j, v in given.items()}, t, tol)
         except OverflowError:
             return xp.broadcast_to(nothing + math.nan, (*t.shape, *nothing.shape))
         return xp.where(finite, u if factor is None else u / factor, math.nan)

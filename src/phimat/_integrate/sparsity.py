@@ -10,8 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from phimat import _prepare
-from phimat_backends import NUMPY, Array, Backend
+from phimat._operators import Triplets, from_triplets
+from phimat_backends import Array, Backend, host_sparse
 
 from .linear import FORMED_UP_TO, Dense, MatrixFree, action_of
 
@@ -20,7 +20,7 @@ _FORMED_IN_A_BATCH = 500  # actions take one system at a time, so forming the φ
 
 def group_columns(n: int, rows: Array, columns: Array) -> Array:
     """Each column's group: the first that has none of its rows yet."""
-    starts, _, rows, _ = NUMPY.compress(n, columns, rows, np.ones(len(rows)))
+    starts, _, rows, _ = host_sparse.compress(n, columns, rows, np.ones(len(rows)))
     starts, rows = starts.tolist(), rows.tolist()
     taken, groups = [0] * n, []  # for each row, a bit for each group that is there
     for j in range(n):
@@ -79,7 +79,7 @@ class Pattern:
 
         flat = backend.reshape(slopes, (-1, slopes.shape[-2] * n))
         actions = [
-            action_of(_prepare.from_triplets(backend, n, self.rows, self.columns, values))
+            action_of(backend, from_triplets(backend, Triplets(n, self.rows, self.columns, values)))
             for values in backend.unstack(xp.take(flat, self.places, axis=1))
         ]
         return MatrixFree(backend, actions, product)

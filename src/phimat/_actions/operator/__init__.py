@@ -1,1 +1,0 @@
-"""What is known of A. Each fact is found when a route first needs it."""

@@ -1,1 +1,0 @@
-"""The routes. Each says in `offers` whether it suits a problem, and what it would cost."""

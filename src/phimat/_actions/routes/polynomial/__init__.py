@@ -1,1 +1,0 @@
-"""The routes that need only products with A."""

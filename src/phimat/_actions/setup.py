@@ -1,0 +1,271 @@
+"""From the vectors w[j] and the times to the problems that methods solve, and back.
+
+States that w cannot reach are dropped, since their modes could only slow a method or overflow. The
+rest are balanced, so that the norm reflects the eigenvalues and not the user's units. The times
+that share a direction in the complex plane make one `LinearODE`, whose data are scaled into the
+middle of the floating-point range. All factors are powers of two, and so round nothing.
+"""
+
+import cmath
+import math
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phimat._operators.factorization import on_the_grid
+from phimat._operators.mass import Equilibration
+from phimat._operators.sparse import MILD
+from phimat._operators.vectors import TINY, extremes, norms, peaks
+from phimat._tables.scaling import ldexp
+from phimat._tables.series import MAX_EXPONENT
+from phimat_backends import Array, Backend, Operator
+
+from .methods import Approximation, Goal, LinearODE, Solve, logger
+
+_SAME_DIRECTION = 2.0**-50  # of two complex times, in radians: what rounding leaves of none
+_ROOM = 0.4  # of the largest exponent: data above it fall to it, which leaves their squares finite
+_PIECES = 4  # a quarter of a decay across the whole range stays within half of it
+_ONLY_THE_END = np.ones(1)
+
+
+class Request(NamedTuple):
+    """What the user asks for: Σⱼ tʲφⱼ(tA)·terms[j] at some times."""
+
+    backend: Backend
+    A: Any  # a SparseMatrix, DenseMatrix or LinearFunction
+    terms: dict[int, Array]  # each (n, columns)
+    times: Array  # on the host
+    goal: Goal
+
+    @classmethod
+    def of(
+        cls, backend: Backend, A: Any, terms: dict[int, Array], t: Array, tol: float | None
+    ) -> "Request":
+        """Traced times are first seen here."""
+        times = backend.host_array(t)
+        if not all(map(cmath.isfinite, times.tolist())):
+            raise ValueError("t holds NaN or an infinity; make it finite")
+        times = times.astype(complex if times.dtype.kind == "c" else float)
+        return cls(backend, A, terms, times, Goal.of(tol, backend.precision(t)))
+
+    @property
+    def like(self) -> Array:
+        return self.terms[max(self.terms)]
+
+    @property
+    def longest(self) -> float:
+        return extremes(np.abs(self.times))[1]
+
+    def mapped(self, function: Operator) -> "Request":
+        terms = {j: function(v) for j, v in self.terms.items()}
+        return Request(self.backend, self.A, terms, self.times, self.goal)
+
+    def equilibrated(self, change: Equilibration) -> "Request":
+        """The request in the variables that suit a mass matrix."""
+        terms = {j: (v * change.of_term(j)).astype(v.dtype) for j, v in self.terms.items()}
+        return self._replace(terms=terms, times=self.times / change.phase)
+
+
+class Ray(NamedTuple):
+    """The times of one direction."""
+
+    t: complex  # the furthest
+    fractions: Array  # of t: distinct, and rising to 1
+    places: Array  # where the request has these times, from the nearest
+    inverse: Array  # which fraction each of those is
+
+
+def solution(request: Request, solve: Solve) -> Approximation:
+    """For a matrix whose entries are known."""
+    backend, A, terms, _, _ = request
+    given = mass_scaling(A)
+    if not request.longest * A.norm > MILD:
+        return by_direction(request, solve, given)
+
+    xp, like = backend.xp, request.like
+    index = partial(backend.from_host, dtype=backend.default_dtype(like, "integral"), like=like)
+    seeds = np.any([backend.host_array(xp.any(v != 0, axis=1)) for v in terms.values()], axis=0)
+    if (reached := A.reached_from(seeds) if seeds.any() else None) is not None:
+        logger.debug("w reaches %d of %d states", reached.sum(), A.n)
+        rows = index(np.flatnonzero(reached))
+        request = request.mapped(lambda v: xp.take(v, rows, axis=0))
+        request = request._replace(A=A.restricted(reached.tobytes()))
+        given = None if given is None else given[reached]
+    request, D = balanced(request)
+    found = by_direction(request, solve, D if given is None else given if D is None else given * D)
+    u = found.u if D is None else found.u * D
+    if reached is not None:
+        padded = xp.concat([xp.zeros_like(u[:, :1, :]), u], axis=1)
+        u = xp.take(padded, index(np.cumsum(reached) * reached), axis=1)
+    return found._replace(u=u)
+
+
+def mass_scaling(A: Any) -> Array | None:
+    """The user's variables over those of A, if a mass matrix has made them differ."""
+    change = A.mass and A.mass.change
+    return change.columns if change and (change.columns != 1).any() else None
+
+
+def balanced(request: Request) -> tuple[Request, Array | None]:
+    """The request for D⁻¹AD, and D as a column; or else the request as it is, and None."""
+    backend, A, like = request.backend, request.A, request.like
+    exponents = A.balancing(on_the_grid(0.5 / request.longest), backend.precision(like))
+    if exponents is None:
+        return request, None
+    logger.debug("balanced, by factors that span 2^%d", np.ptp(exponents))
+    D = backend.from_host(np.exp2(exponents)[:, None], backend.real(like).dtype, like)
+    return request.mapped(lambda v: v / D)._replace(A=A.balanced(exponents.tobytes())), D
+
+
+def rays(times: Array) -> list[Ray]:
+    """The nonzero times, by direction."""
+    (places,) = times.nonzero()
+    if len(places) < 2:
+        return [_ray(times, places)] if len(places) else []
+    places = places[np.angle(times[places]).argsort(kind="stable")]
+    turns = np.flatnonzero(np.diff(np.angle(times[places])) > _SAME_DIRECTION) + 1
+    return [_ray(times, part[np.abs(times[part]).argsort()]) for part in np.split(places, turns)]
+
+
+def _ray(times: Array, places: Array) -> Ray:
+    t = times[places[-1]].item()
+    t = t if t.imag else t.real
+    if len(places) == 1:
+        return Ray(t, _ONLY_THE_END, places, np.zeros(1, int))
+    sizes = np.abs(times[places])
+    fractions, inverse = np.unique(sizes / sizes[-1], return_inverse=True)
+    return Ray(t, fractions, places, inverse)
+
+
+def by_direction(request: Request, solve: Solve, balancing: Array = None) -> Approximation:
+    """As `solution`, for A as it is. Errors are measured on balancing·u."""
+    backend, A, terms, times, goal = request
+    xp, like = backend.xp, request.like
+    if A.mass:
+        terms = {j: A.mass.solve(v).astype(v.dtype) if j else v for j, v in terms.items()}
+    sizes = term_sizes(backend, terms)
+
+    def solve_scaled(
+        terms: dict[int, Array], sizes: dict[int, Array], t: complex, fractions: Array
+    ) -> Approximation:
+        sizes = {j: peak for j, peak in sizes.items() if extremes(peak)[1]}
+        if not sizes:
+            return Approximation(xp.stack([xp.zeros_like(like)] * len(fractions)), 0.0)
+        first, forcing, scale = _scaled(backend, terms, sizes, t)
+        found = solve(LinearODE(backend, A, t, fractions, first, forcing, goal, balancing))
+        return found if scale is None else found._replace(u=ldexp(backend, found.u, scale))
+
+    parts: list[Approximation] = []
+    source = np.zeros(len(times), int)  # where each time's result is, after the start
+    for t, fractions, places, inverse in rays(times):
+        found = _along_ray(backend, solve_scaled, terms, sizes, t, fractions)
+        if len(times) == 1 or (len(fractions) == len(times) and (np.diff(places) > 0).all()):
+            return found
+        source[places] = 1 + sum(part.u.shape[0] for part in parts) + inverse
+        parts.append(found)
+    start = terms[0] if 0 in terms else xp.zeros_like(like)
+    parts.insert(0, Approximation(start[None, ...], 0.0))
+    index = backend.from_host(source, backend.default_dtype(like, "integral"), like)
+    return _worst_of(parts, xp.take(xp.concat([part.u for part in parts]), index, axis=0))
+
+
+def _along_ray(
+    backend: Backend,
+    solve: Any,
+    terms: dict[int, Array],
+    sizes: dict[int, Array],
+    t: complex,
+    fractions: Array,
+) -> Approximation:
+    """One direction's results. eᵗᴬ may underflow where eᵗᴬ·w[0] does not, as in e⁻¹²⁰⁰·10³⁰⁰.
+
+    So where a large start has decayed that far, it goes again in pieces, each scaled afresh.
+    """
+    found = solve(terms, sizes, t, fractions)
+    large = 2.0 ** (bits := backend.precision(found.u))
+    if 0 not in sizes or extremes(sizes[0])[1] <= large:
+        return found
+    lost = (norms(backend, found.u) < TINY[bits] * large * sizes[0]) & (sizes[0] > large)
+    if not lost.any():
+        return found
+
+    def on(terms: dict[int, Array], *when: Any, solve: Any = solve) -> Approximation:
+        return solve(terms, term_sizes(backend, terms), *when)
+
+    xp, first = backend.xp, int(lost.any(axis=1).argmax())
+    parts, u = [found], terms[0][None, ...]
+    for _ in range(_PIECES):
+        parts.append(on({0: u[0, ...]}, t * float(fractions[first]) / _PIECES, _ONLY_THE_END))
+        u = parts[-1].u
+    if len(waits := fractions[first + 1 :] - fractions[first]):
+        again = partial(_along_ray, backend, solve)
+        parts.append(on({0: u[0, ...]}, t * float(waits[-1]), waits / waits[-1], solve=again))
+        u = xp.concat([u, parts[-1].u])
+    parts.append(on({j: v for j, v in terms.items() if j}, t, fractions[first:]))
+    return _worst_of(parts, xp.concat([found.u[:first, ...], u + parts[-1].u]))
+
+
+def _worst_of(parts: list[Approximation], u: Array) -> Approximation:
+    error, caveat = max(part.error for part in parts), max(part.caveat for part in parts)
+    return Approximation(u, error, caveat=caveat)
+
+
+def term_sizes(backend: Backend, terms: dict[int, Array]) -> dict[int, Array]:
+    """The size of each column's largest entry, on the host. Traced terms are first seen here."""
+    found = {}
+    for j, v in terms.items():
+        found[j] = backend.host_array(peaks(backend, v))
+        if not extremes(found[j])[1] < math.inf:
+            raise ValueError(f"w[{j}] holds NaN or an infinity; make it finite")
+    return found
+
+
+def term_weights(t: complex, p: int) -> list[tuple[complex, int]]:
+    """1, and then tʲ/(j − 1)! up to j = p: each as a number near 1 and an exponent of 2."""
+    weights: list[tuple[complex, int]] = [(1.0, 0)]
+    fraction, shift = math.frexp(abs(t))
+    for j in range(p):
+        weight = weights[-1][0] * (t / abs(t) * fraction) / max(j, 1)
+        e = math.frexp(abs(weight))[1]
+        weights.append((weight * 2.0**-e, weights[-1][1] + shift + e))
+    return weights
+
+
+def _scaled(
+    backend: Backend, terms: dict[int, Array], sizes: dict[int, Array], t: complex
+) -> tuple[Array, Array, Array]:
+    """The start and the forcing over 2^scale, and that scale for each column, or None for 0.
+
+    `sizes` has the terms that are not zero. Tiny data rise to 1. Large data fall only so far that
+    they have room to grow, since they may as well decay.
+    """
+    xp, p = backend.xp, max(sizes)
+    like, weights = terms[p], term_weights(t, p)
+    logs = [np.log2(peak) + weights[j][1] if j else np.log2(peak) for j, peak in sizes.items()]
+    size = reduce(np.maximum, logs)
+    most = MAX_EXPONENT[backend.precision(like)]
+    room, scale = _ROOM * most, None
+    low, high = extremes(size)
+    if not -room / 8 <= low <= high <= room:
+        size = np.floor(np.where(size > -math.inf, size, 0))
+        scale = np.where(size < -room / 8, size, np.maximum(size - math.floor(room), 0))
+
+    def upload(k: Array) -> Array:
+        k = np.clip(np.zeros(1) + k, 4 - 2 * most, 2 * most - 4)
+        return backend.from_host(k, backend.real(like).dtype, like)
+
+    def scaled(j: int) -> Array:
+        weight, e = weights[j]
+        if j not in sizes:
+            return xp.zeros_like(like)
+        if scale is None and abs(e) < room:
+            return terms[j] * (weight * 2.0**e) if j else terms[0]
+        return ldexp(backend, terms[j], upload(e if scale is None else e - scale)) * weight
+
+    forcing = (
+        xp.concat([scaled(j)[None, ...] for j in range(p, 0, -1)])
+        if p
+        else like[None, ...][:0, ...]
+    )
+    return scaled(0), forcing, scale if scale is None else upload(scale)
