@@ -43,6 +43,17 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Holding = "zero") -> Arrays:
     Ad, B0, B1 : (..., n, n), (..., n, m) and (..., n, m) arrays
         For "first": x₊ = Ad·x + B0·u + B1·u₊, where B1 = dt·φ₂(dt·A)·B and B0 = Bd − B1.
 
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit together, or `hold` is unknown.
+
+    Notes
+    -----
+    Derivatives in `dt` come from the differential equation itself, so they keep their relative
+    accuracy when the system has settled: that of Bd is Ad·B, however small. This does not hold
+    for a mixed derivative that is taken first in A and then in `dt`.
+
     Examples
     --------
     >>> from phimat import discretize

@@ -29,19 +29,29 @@ def phi_elementwise(z: Any, k: Index) -> Array:
     Returns
     -------
     (...) array, or (len(k), ...) for a sequence
-        In the library, device and dtype of `z`. −Inf gives 0, +Inf gives Inf, and NaN or any
-        other complex infinity gives NaN.
+        In the library, device and dtype of `z`. −Inf gives 0, with a derivative of 0, so it may
+        mask a rate. +Inf gives Inf, and NaN or any other complex infinity gives NaN.
+
+    Raises
+    ------
+    ValueError
+        If an index is out of range.
+    TypeError
+        If an index is not an integer, or `z` holds text, long doubles or masked entries.
 
     Notes
     -----
     The relative error is within 50 units of roundoff, except near the zeros of φₖ, which are
-    complex. The result is finite wherever φₖ(z) is, even if eᶻ overflows.
+    complex. The result is finite wherever φₖ(z) is, even if eᶻ overflows. The derivative is about
+    as accurate, also at 0, for large negative z and near overflow.
 
     Examples
     --------
     >>> from phimat import phi_elementwise
     >>> phi_elementwise([0.0, 1e-20, -4.0], 2)
     array([0.5       , 0.5       , 0.18864473])
+    >>> print(f"{phi_elementwise(716.0, 1):.2e}")  # although exp(716) overflows
+    1.26e+308
     """
     indices, lone = _accept.indices(k)
     backend, z, dtype = _accept.array("z", z)

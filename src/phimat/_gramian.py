@@ -47,6 +47,11 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
     TypeError
         If `t` is complex.
 
+    Notes
+    -----
+    For a positive semidefinite Q the result is so only up to rounding. Its Cholesky factorisation
+    can fail if its condition number nears the reciprocal of the unit roundoff.
+
     Examples
     --------
     >>> from phimat import gramian

@@ -27,11 +27,12 @@ def phi(A: Any, k: Index, *, method: Method = "auto") -> Array:
     A : (..., n, n) array_like
         A square matrix or a batch of them, real or complex, in any array API library.
     k : int or sequence of int
-        The index, from 0 to 1000. All the indices in a sequence come from one pass.
+        The index, from 0 to 1000. The indices of a sequence may be in any order. They all come
+        from one pass, whose cost depends on the highest.
     method : {"auto", "pade"}
-        "pade" chooses the degree and scaling exactly as Al-Mohy and Liu (arXiv:2506.01193)
-        do. It can lose five digits of φ₀ on a damped matrix, such as −28·I plus a small
-        part. "auto" guards against that, and is faster.
+        "auto" is the faster and the more accurate. "pade" chooses the degree and scaling exactly
+        as Al-Mohy and Liu (arXiv:2506.01193) do. It can lose five digits of φ₀ on a damped
+        matrix, and seven of a high φₖ on one that both grows and oscillates.
 
     Returns
     -------
@@ -76,12 +77,19 @@ def expm(A: Any) -> Array:
     Parameters
     ----------
     A : (..., n, n) array_like
-        A square matrix or a batch of them.
+        A square matrix or a batch of them, real or complex, in any array API library.
 
     Returns
     -------
     (..., n, n) array
         In the library, device and dtype of `A`.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not square.
+    TypeError
+        If `A` holds text, long doubles or masked entries.
 
     Examples
     --------
@@ -99,11 +107,11 @@ class Plan(NamedTuple, Generic[Field]):
     Attributes
     ----------
     degree : integer array
-        The degree m of the approximant to φₚ.
+        The degree m of the approximant to φₚ that the matrix needs.
     scaling : integer array
         The number s of doublings.
     cost : real array
-        The work in matrix products, with a solve counted as 4/3.
+        The work at that degree in matrix products, with a solve counted as 4/3.
 
     Examples
     --------
@@ -123,7 +131,7 @@ def plan(A: Foreign[T], p: int, *, method: Method = ...) -> Plan[T]: ...
 @overload
 def plan(A: Any, p: int, *, method: Method = ...) -> Plan[NumPyArray]: ...
 def plan(A: Any, p: int, *, method: Method = "auto") -> Plan:
-    """The degree, scaling and cost with which `phi(A, range(p + 1))` treats each matrix.
+    """The degree and scaling that each matrix needs for φ₀, …, φₚ, and their cost.
 
     Parameters
     ----------
@@ -139,12 +147,22 @@ def plan(A: Any, p: int, *, method: Method = "auto") -> Plan:
     Plan
         `degree`, `scaling` and `cost`, each of shape (...).
 
+    Raises
+    ------
+    ValueError
+        If `A` is not square, `p` is out of range or the method is unknown.
+    TypeError
+        If `p` is not an integer.
+
     Notes
     -----
-    Each matrix keeps its own scaling in a batch. With "pade" on the tape machine it keeps its
-    degree too; elsewhere those evaluated together share the highest of their degrees. Traced
-    code takes the method's highest degree, as does "auto" on the tape and, for all but small
-    norms, on a GPU.
+    A plan serves to compare algorithms, and does not predict the time of a call. `phi` gives each
+    matrix its planned scaling, but may take a higher degree, which does no harm. With "auto" it
+    takes the highest degree for small matrices, under a compiler, and mostly on a GPU, because
+    choosing would take longer than it saves. Elsewhere a batch may share its highest degree.
+
+    The cost leaves out the powers of A that are formed only to choose the plan, and the extra
+    products for a matrix whose powers cancel.
 
     Examples
     --------

@@ -31,10 +31,16 @@ def phi_frechet(A: Any, E: Any, k: Index) -> Array:
     (..., n, n) array, or (len(k), ..., n, n) for a sequence
         All NaN for a pair with a NaN or an infinity.
 
+    Raises
+    ------
+    ValueError
+        If `A` is not square, `E` has another order or the batch axes do not broadcast.
+
     Notes
     -----
-    It takes about three times the products of `phi`. The adjoint, which gives gradients, is
-    the derivative at the conjugate transpose of A.
+    It takes about three times the products of `phi`. It also gives gradients without automatic
+    differentiation: if a loss has the gradient G in φₖ(A), its gradient in A is
+    `phi_frechet(A.conj().mT, G, k)`.
 
     Examples
     --------
@@ -78,6 +84,11 @@ def phi_cond(A: Any, k: Index) -> Array:
     -------
     (...) real array, or (len(k), ...) for a sequence
         NaN where A is not finite, or φₖ(A) overflows or underflows to zero.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not square or an index is out of range.
 
     Notes
     -----

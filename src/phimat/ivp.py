@@ -26,9 +26,35 @@ _TIGHTEST = 100 * np.finfo(float).eps  # as for SciPy's own methods
 class ExpRB54(OdeSolver):
     """The method of `phimat.integrate` without a linear part, as a `method` of `solve_ivp`.
 
-    It takes `jac` (a function or a constant; dense or sparse), `jac_sparsity`, `rtol`, `atol`,
-    `first_step` and `max_step` as Radau does, and `tstops` as `integrate` does. By default no step
-    is longer than a tenth of the interval. `nlu` stays 0.
+    Pass the class as `method`, and these options as keywords of `solve_ivp`, which supplies the
+    other arguments. The result's `nlu` stays 0.
+
+    Parameters
+    ----------
+    rtol : float
+        The relative tolerance of each step.
+    atol : array_like
+        The absolute tolerance, for all entries or for each.
+    first_step : float, optional
+        The length to try first. By default it is estimated.
+    max_step : float, optional
+        The longest step. By default it is a tenth of the interval.
+    jac : function or matrix, optional
+        The Jacobian, dense or sparse. By default it comes from differences.
+    jac_sparsity : (n, n) array_like or sparse matrix, optional
+        Where the Jacobian may have entries.
+    tstops : (k,) array_like, optional
+        Times at which `fun` may jump, as in `integrate`.
+
+    Warns
+    -----
+    RuntimeWarning
+        If rounding has spoilt the slow modes, so that the tolerance is missed.
+
+    Raises
+    ------
+    ValueError
+        If `max_step` or `first_step` is not positive.
 
     Examples
     --------
