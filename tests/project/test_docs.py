@@ -3,8 +3,10 @@
 import doctest
 import os
 import re
+import runpy
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -13,11 +15,15 @@ import phimat
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC = [*phimat.__all__, "ivp.ExpRB54"]
 
 
-@pytest.mark.parametrize("name", phimat.__all__)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_docstring(name):
-    (examples,) = doctest.DocTestFinder(recurse=False).find(getattr(phimat, name), name, globs={})
+    assert f"::: phimat.{name}\n" in (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    (examples,) = doctest.DocTestFinder(recurse=False).find(
+        attrgetter(name)(phimat), name, globs={}
+    )
     failed, attempted = doctest.DocTestRunner().run(examples)
     assert failed == 0 < attempted
 
@@ -38,3 +44,10 @@ def test_example(script, tmp_path):
     command = [sys.executable, script]
     run = subprocess.run(command, cwd=tmp_path, env=as_a_user, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+def test_example_pictures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "docs/draw_tutorial.py"))
+    shown = {path.name for path in ROOT.glob("docs/images/tutorial_*")}
+    assert {path.name for path in tmp_path.iterdir()} == shown
