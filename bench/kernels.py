@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 
 import phimat
-from phimat._kernel.gramian.operations import Gramian
+from phimat._kernel.gramian import Gramian
 from phimat._kernel.operations import Phi
 from phimat._kernel.scalar import Entrywise
 from phimat_backends._native import settings

@@ -5,7 +5,7 @@ import numpy as np
 from cases import awkward, like
 from phimat._kernel.bordered import Action
 from phimat._kernel.flow import Flow
-from phimat._kernel.gramian.operations import Gramian, GramianSlope
+from phimat._kernel.gramian import Gramian, GramianSlope
 from phimat._kernel.hold import Hold
 from phimat._kernel.operations import Phi, Planning
 from phimat._kernel.scalar import Entrywise

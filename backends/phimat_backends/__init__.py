@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from . import _scipy as host_sparse
-from ._configuration import configuration
 from ._generic import GenericBackend
 from ._interface import Backend
 from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
-from ._interface.control import Engine, each
+from ._interface.engine import Engine, each, merge
 from ._interface.norm_estimate import estimate_one_norm
 from ._interface.operation import Composite, Operation, Product
 from ._interface.sparse import CSR, Accumulator, Factors, Ordering
+from ._native import devices, settings, threads
 from ._numpy import NUMPY
 from ._shared import warn
 from ._workspace import borrow
@@ -46,11 +46,13 @@ __all__ = [
     "estimate_one_norm",
     "find",
     "host_sparse",
+    "merge",
     "warn",
 ]
 
 _HOST = (int, float, complex, list, tuple, np.generic)
 _SPARSE = ("spmatrix", "sparray")
+_LIBRARIES = ("numpy", "scipy", "torch", "jax", "cupy", "dpnp", "dask")
 _others: dict[int, Backend] = {}  # by the identity of a namespace, which need not be hashable
 
 
@@ -103,6 +105,17 @@ def as_compiled(x: Any) -> Array | None:
     if not isinstance(x, np.ndarray) or isinstance(x, np.ma.MaskedArray):
         return None
     return torch.as_tensor(x, device="cpu")
+
+
+def configuration() -> dict[str, str]:
+    """The machine's state, and the versions of Python and of the libraries that are loaded."""
+    report = {"tape machine": settings.describe()}
+    if settings.variant:
+        report["threads"] = f"up to {threads.thread_limit()}"
+    report["device kernels"] = devices.describe()
+    report["python"] = sys.version.split()[0]
+    loaded = (name for name in _LIBRARIES if name in sys.modules)
+    return report | {name: getattr(sys.modules[name], "__version__", "unknown") for name in loaded}
 
 
 def _is(x: object, module: str, name: str) -> bool:

@@ -21,7 +21,6 @@ from ._numpy import NumPyBackend
 
 class DaskBackend(Backend):
     kind = NumPyBackend.kind
-    itemsize = NumPyBackend.itemsize
 
     def device(self, x: Array) -> Any:
         return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._interface import Backend
 from ._interface.aliases import Array, Arrays, Shape
-from ._interface.control import Step, Tree, each
+from ._interface.engine import Tree, Turn, each
 from ._interface.operation import Operation
 
 
@@ -18,7 +18,7 @@ class EagerBackend(Backend):
 
     chunk_bytes = 1 << 19  # of one matrix per member; a kernel holds some tens of these
 
-    def bounds(self, *arrays: Array) -> list[float]:
+    def bounds(self, *arrays: Array, usual: Sequence[float] = ()) -> list[float]:
         if self.on_host(arrays[0]):
             return [float(x.max() if x.ndim else x) for x in arrays]
         alike = len({x.shape for x in arrays}) == 1
@@ -82,7 +82,7 @@ class EagerBackend(Backend):
             return x
         return super().when(needed, function, x)
 
-    def repeat(self, step: Step, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+    def repeat(self, step: Turn, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         if counts.ndim == 0 or most == 0 or not self.on_host(counts):
             return super().repeat(step, counts, most, state, fixed)
         # Sorted by falling count, the members at work on any level are a leading slice.

@@ -3,6 +3,7 @@
 A call fails only for what it needs itself, and then with an error that names the lack.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from ._interface import Backend
@@ -13,9 +14,8 @@ _ATTRIBUTES = ("device", "dtype", "ndim", "shape", "mT")  # of arrays, which nea
 
 class GenericBackend(Backend):
     def __init__(self, xp: Any, example: Array) -> None:
-        super().__init__(xp)
         name = getattr(xp, "__name__", type(example).__module__)
-        self.xp = _Checked(xp, name)
+        super().__init__(_Checked(xp, name))
         for attribute in _ATTRIBUTES:
             # `mT` may raise for a vector, so the class is asked first.
             if not hasattr(type(example), attribute) and not _answers(example, attribute):
@@ -27,16 +27,13 @@ class GenericBackend(Backend):
         self._real, self._complex = dtypes("float32", "float64"), dtypes("complex64", "complex128")
         self._single = dtypes("float32", "complex64")
 
-    def is_working(self, dtype: Any) -> bool:
-        return dtype in self._real or dtype in self._complex
-
     def is_complex(self, x: Array) -> bool:
         return x.dtype in self._complex
 
     def precision(self, x: Array) -> int:
         return 24 if x.dtype in self._single else 53
 
-    def bounds(self, *arrays: Array) -> list[float]:
+    def bounds(self, *arrays: Array, usual: Sequence[float] = ()) -> list[float]:
         if len(self._complex) == 2:  # then one complex number carries them all
             return super().bounds(*arrays)
         return [float(self.xp.max(self.cast(x, arrays[0].dtype))) for x in arrays]

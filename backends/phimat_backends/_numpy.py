@@ -3,6 +3,7 @@
 Nothing here calls scipy.linalg: its BLAS has a second thread pool, which fights NumPy's.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ._eager import EagerBackend
 from ._interface import Backend
 from ._interface.aliases import Array, Arrays, Shape
+from ._interface.engine import Tree
 from ._interface.operation import Operation
 from ._native import settings
 from ._native.programs import prepare
@@ -21,6 +23,7 @@ _COMPLEX = frozenset("FDG")
 _SINGLE = frozenset("fF")
 # OpenBLAS gives a longer thin or dot product to its threads, which then spin and slow what follows.
 _STRIP = 6144
+_UFUNCS: dict[str, Any] = {"sum": np.add, "max": np.maximum}
 
 
 class NumPyBackend(SciPySparse, EagerBackend):
@@ -36,9 +39,6 @@ class NumPyBackend(SciPySparse, EagerBackend):
             return "complex"
         # bfloat16 and its kin come from extension packages, as a void kind.
         return "real" if dtype.kind == "f" or "float" in dtype.name else "other"
-
-    def itemsize(self, dtype: Any) -> int:
-        return dtype.itemsize // 2 if dtype.kind == "c" else dtype.itemsize
 
     def dense(self, x: Array) -> Array:
         x = x.toarray() if self.is_sparse(x) else np.asarray(x)
@@ -110,7 +110,7 @@ class NumPyBackend(SciPySparse, EagerBackend):
     def exp2(self, k: Array) -> Array:
         return 2.0**k if k.size < 32 else np.ldexp(k.dtype.type(1), k.astype(np.intc))
 
-    # One matrix's norms are scalars, on which a comparison is far faster than a ufunc.
+    # One matrix's norms and one equation's step are scalars, on which Python beats a ufunc.
 
     def larger(self, x: Array, y: Array) -> Array:
         return np.maximum(x, y) if x.ndim else y if x < y or y != y else x
@@ -118,8 +118,17 @@ class NumPyBackend(SciPySparse, EagerBackend):
     def at_least(self, x: Array, floor: float) -> Array:
         return np.maximum(x, floor) if x.ndim else x.dtype.type(floor) if x < floor else x
 
-    def count_below(self, rising: Array, x: Array) -> Array:
-        return rising.searchsorted(x)
+    def choose(self, mask: Array, new: Tree, old: Tree) -> Tree:
+        return super().choose(mask, new, old) if mask.ndim else new if mask else old
+
+    def if_anywhere(self, mask: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
+        return function(x) if (mask.any() if mask.ndim else mask) else x
+
+    def reduce(self, name: str, x: Array, axes: tuple[int, ...] | None) -> Array:
+        return _UFUNCS[name].reduce(x, axes, None, None, axes is not None)
+
+    def unstack(self, x: Array) -> Sequence[Array]:
+        return list(x)
 
     def row_sums(self, X: Array) -> Array:
         # A reduction is slow to start on each of many short rows.

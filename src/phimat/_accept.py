@@ -58,9 +58,9 @@ def arrays(named: dict[str, Any], weak: tuple[str, ...] = ()) -> Accepted:
 
     like = next(iter((native or converted).values()))
     dtypes = [x.dtype for x in floats or fallback] or [backend.default_dtype(like, "real floating")]
-    double = any(backend.itemsize(dtype) >= 8 for dtype in dtypes)
+    double = any(real_bytes(backend, dtype) >= 8 for dtype in dtypes)
     working = getattr(backend.xp, _WORKING[2 * is_complex + double])
-    narrow = all(dtype == dtypes[0] for dtype in dtypes) and backend.itemsize(dtypes[0]) < 4
+    narrow = all(dtype == dtypes[0] for dtype in dtypes) and real_bytes(backend, dtypes[0]) < 4
     keep = narrow and (not is_complex or backend.kind(dtypes[0]) == "complex")
     result = [
         backend.cast(x, working)
@@ -147,8 +147,17 @@ def _library(named: dict[str, Any]) -> tuple[Backend, dict[str, Array]]:
     }
 
 
+def real_bytes(backend: Backend, dtype: Any) -> int:
+    """The bytes in a floating dtype, or in its real part. `finfo` is slow, and lacks bfloat16."""
+    if not hasattr(dtype, "itemsize"):
+        return backend.xp.finfo(dtype).bits // 8
+    return dtype.itemsize // 2 if backend.kind(dtype) == "complex" else dtype.itemsize
+
+
 def _is_working(backend: Backend, dtype: Any) -> bool:
-    return dtype in _NUMPY_WORKING if backend is NUMPY else backend.is_working(dtype)
+    """Whether it is single or double precision, real or complex."""
+    is_floating = backend.kind(dtype) in ("real", "complex")
+    return is_floating and real_bytes(backend, dtype) >= 4 and getattr(dtype, "isnative", True)
 
 
 def _is_ready(backend: Backend, dtype: Any, named: dict[str, Any], native: dict[str, Any]) -> bool:

@@ -5,7 +5,7 @@ from typing import Any, overload
 from phimat_backends import NUMPY, Array, Shape
 
 from . import _accept
-from ._kernel.gramian.operations import Gramian
+from ._kernel.gramian import Gramian
 from ._types import Foreign, NumPyArray, T
 
 _GRAMIAN = Gramian()

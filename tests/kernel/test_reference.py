@@ -52,11 +52,11 @@ def test_pade_plans_as_the_authors_do():
     np.testing.assert_allclose(found, theirs, atol=0.005)
 
 
-@pytest.mark.parametrize("method", ["auto", "pade"])
-def test_all_matrices_are_stable(lib, method):
+@pytest.mark.parametrize(("method", "bound"), [("auto", 10), ("pade", 100)])
+def test_all_matrices_are_stable(lib, method, bound):
     units = np.concatenate([errors(lib, group, 4, method)[1] for group in ("set1", "set2")])
     assert len(units) == 113
-    assert units.max() < 200
+    assert units.max() < bound
 
 
 def test_auto_beats_the_published_algorithm(lib):

@@ -120,7 +120,7 @@ def test_overflow_is_silent(name, dtype):
     A = extremes(dtype).astype(dtype)
     with np.errstate(all="warn"):
         result = CALLS[name](A)
-    assert name == "plan" or np.isnan(result).any()
+    assert np.isnan(result).any() == (name != "plan")  # a plan is finite for any matrix
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -4,8 +4,11 @@ CuPy allocates on the current device, not beside its operands, so whatever the p
 call outside `context` selects the device itself.
 """
 
+import os
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,10 +19,9 @@ from array_api_compat import cupy as compat
 from phimat_backends._eager import EagerBackend
 from phimat_backends._interface.aliases import Array, Arrays
 from phimat_backends._interface.operation import Operation
-from phimat_backends._shared import on_stream
+from phimat_backends._shared import Hold, Undo, on_stream
 
 from . import machine
-from .precision import full_precision
 from .sparse import CuPySparse
 
 
@@ -60,7 +62,7 @@ class CuPyBackend(CuPySparse, EagerBackend):
 
     @contextmanager
     def context(self, like: Array) -> Iterator[None]:
-        with cupy.cuda.Device(self.device(like)), full_precision(like.dtype):
+        with cupy.cuda.Device(self.device(like)), _full_precision(like.dtype):
             yield
 
     def replay(self, operation: Operation, operands: Arrays) -> Array | None:
@@ -75,13 +77,14 @@ class CuPyBackend(CuPySparse, EagerBackend):
     def at_most(self, x: Array, ceiling: float) -> Array:
         return cupy.minimum(x, ceiling)
 
-    def expm1(self, z: Array) -> Array:
-        if not self.is_complex(z):
-            return cupy.expm1(z)
-        # CuPy's complex expm1 is exp(z) − 1, which cancels.
-        x, y = z.real, z.imag
-        real = cupy.expm1(x) * cupy.cos(y) - 2 * cupy.sin(y / 2) ** 2
-        return real + 1j * (cupy.exp(x) * cupy.sin(y))
+
+def _expm1(z: Array) -> Array:
+    """CuPy's complex expm1 is exp(z) − 1, which cancels."""
+    if z.dtype.kind != "c":
+        return cupy.expm1(z)
+    x, y = z.real, z.imag
+    real = cupy.expm1(x) * cupy.cos(y) - 2 * cupy.sin(y / 2) ** 2
+    return real + 1j * (cupy.exp(x) * cupy.sin(y))
 
 
 def _placing(create: Callable[..., Array]) -> Callable[..., Array]:
@@ -94,7 +97,44 @@ def _placing(create: Callable[..., Array]) -> Callable[..., Array]:
     return placed
 
 
-_CREATORS = ("arange", "empty", "eye", "full", "linspace", "ones", "zeros")
-_xp = SimpleNamespace(**vars(compat) | {name: _placing(vars(compat)[name]) for name in _CREATORS})
+_LOWERED = (3, 6, 7)  # COMPUTE_TYPE_FP16, _BF16 and _TF32
+_DEFAULT = 1
+_hold = Hold()
 
-CUPY = CuPyBackend(_xp)
+
+@contextmanager
+def _full_precision(dtype: Any) -> Iterator[None]:
+    """Full precision for products in single precision, even with CUPY_TF32=1.
+
+    CuPy turns that variable into a compute type for the whole process, which only private
+    functions read and set. They are the only private names of CuPy that the adapter uses.
+    """
+    _hold.enter(None if dtype in (cupy.float64, cupy.complex128) else _raise)
+    try:
+        yield
+    finally:
+        _hold.leave()
+
+
+def _raise() -> Undo | None:
+    try:
+        get, put = cupy._core.get_compute_type, cupy._core.set_compute_type
+    except AttributeError:
+        if os.environ.get("CUPY_TF32", "0") != "0":
+            warnings.warn(
+                "this CuPy does not let phimat turn TF32 off, so results in single precision may "
+                "have only three digits; unset CUPY_TF32, or use double precision",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return None
+    if (saved := get(cupy.float32)) not in _LOWERED:  # complex64 shares the setting
+        return None
+    put(cupy.float32, _DEFAULT)
+    return partial(put, cupy.float32, saved)
+
+
+_CREATORS = ("arange", "empty", "eye", "full", "linspace", "ones", "zeros")
+_MENDED = {name: _placing(vars(compat)[name]) for name in _CREATORS} | {"expm1": _expm1}
+
+CUPY = CuPyBackend(SimpleNamespace(**vars(compat) | _MENDED))

@@ -6,15 +6,11 @@ from typing import Any
 import numpy as np
 
 from .aliases import Array
-from .arithmetic import Arithmetic
+from .engine import Arithmetic
 
 
 class Intake(Arithmetic):
     """The defaults serve any library that follows the standard and does not trace."""
-
-    @property
-    def name(self) -> str:
-        return self.xp.__name__.removeprefix("array_api_compat.").partition(".")[0]
 
     # Supply this where the library traces or differentiates
 
@@ -49,14 +45,6 @@ class Intake(Arithmetic):
         if self.xp.isdtype(dtype, "real floating"):
             return "real"
         return "complex" if self.xp.isdtype(dtype, "complex floating") else "other"
-
-    def is_working(self, dtype: Any) -> bool:
-        """Whether it is single or double precision, real or complex."""
-        return dtype in (self.xp.float32, self.xp.float64, self.xp.complex64, self.xp.complex128)
-
-    def itemsize(self, dtype: Any) -> int:
-        """The bytes in a floating dtype, or in its real part."""
-        return self.xp.finfo(dtype).bits // 8
 
     def dense(self, x: Array) -> Array:
         """The plain dense array that x stands for."""

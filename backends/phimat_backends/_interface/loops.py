@@ -6,14 +6,10 @@ Unlike a kernel's control flow, these are seen by the library's transformations.
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-import numpy as np
-
 from .aliases import Array, Operator
-from .control import Tree, each
+from .engine import Engine, Tree, each
 from .intake import Intake
 from .running import Runner
-
-_UFUNCS: dict[str, Any] = {"sum": np.add, "max": np.maximum, "any": np.logical_or}
 
 
 class Progress(Protocol):
@@ -24,7 +20,7 @@ class Progress(Protocol):
         """The members that need another pass."""
 
     @property
-    def spoiled(self) -> Array:
+    def met_nan(self) -> Array:
         """Those whose last pass met an infinity or a NaN, and was thrown away."""
 
     @property
@@ -32,12 +28,17 @@ class Progress(Protocol):
         """What to show to someone who watches."""
 
 
-State = TypeVar("State", bound=Progress)
+Carry = TypeVar("Carry", bound=Progress)
 Result = TypeVar("Result")
 # (state, mask) -> state. A result that is thrown away still puts 0·NaN into a gradient. So a
-# spoiled pass can be made again with those members masked, to the same end by finite numbers.
-Advance: TypeAlias = Callable[[State, Array | None], State]
+# failed pass can be made again with those members masked, to the same end by finite numbers.
+Advance: TypeAlias = Callable[[Carry, Array | None], Carry]
 Show: TypeAlias = Callable[[Array | None], None]  # takes each state's progress, and None at the end
+
+
+def anywhere(backend: Engine, mask: Array) -> bool:
+    """Whether any entry is true, in a library whose values can be read."""
+    return bool(backend.xp.any(mask) if mask.ndim else mask)
 
 
 class Loops(Intake, Runner):
@@ -45,10 +46,10 @@ class Loops(Intake, Runner):
 
     # Supply these where the library differentiates
 
-    def iterate(self, advance: Advance[State], state: State, most: int, show: Show | None) -> State:
+    def iterate(self, advance: Advance[Carry], state: Carry, most: int, show: Show | None) -> Carry:
         """Advance while any member is running, at most `most` times."""
         for _ in range(most):
-            if not self.anywhere(state.running):
+            if not anywhere(self, state.running):
                 break
             state = advance(state, None)
             if show:
@@ -65,8 +66,6 @@ class Loops(Intake, Runner):
 
     # Supply these where it traces
 
-    compiles_loops = False  # if it does, a state keeps its shapes, and nothing in it is read
-
     def run_loops(self, function: Callable[[], Result], like: Array) -> Result:
         """Call a function that has such loops, in `context`; or raise a TypeError."""
         if self.is_tracked(like) and not self.compiles_loops:
@@ -77,52 +76,48 @@ class Loops(Intake, Runner):
         with self.context(like):
             return function()
 
-    def anywhere(self, mask: Array) -> Array:
-        """Whether any entry is true: a bool, unless loops are compiled."""
-        return bool(self.reduce("any", mask, None) if mask.ndim else mask)
-
     def if_anywhere(self, mask: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
         """function(x) if any entry is true, and else x."""
-        return function(x) if (mask if type(mask) is np.bool_ else self.anywhere(mask)) else x
+        return function(x) if anywhere(self, mask) else x
 
     def while_anywhere(
         self, condition: Callable[[Tree], Array], function: Callable[[Tree], Tree], x: Tree
     ) -> Tree:
         """Apply a function while any entry of the condition is true. It needs no derivatives."""
-        while self.anywhere(condition(x)):
+        while anywhere(self, condition(x)):
             x = function(x)
         return x
 
-    def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
-        """The stack of a function's values on the members of some stacks."""
-        members = zip(*[self.unstack(stack) for stack in stacks], strict=True)
-        return self.xp.stack([function(*arguments) for arguments in members])
+    def scan(
+        self, function: Callable[[Tree, Any], tuple[Tree, Array]], carry: Tree, rows: Any
+    ) -> Array:
+        """The stack of the values from `carry, value = function(carry, row)`.
 
-    # Supply these where loops are compiled
+        `rows` is a list of stacks, and a row has one member of each.
+        """
+        values = []
+        for row in zip(*[self.unstack(stack) for stack in rows], strict=True):
+            carry, value = function(carry, row)
+            values.append(value)
+        return self.xp.stack(values)
+
+    # Supply this where loops are compiled
 
     def add_at(self, rows: Array, index: Array, values: Array) -> Array:
         """`rows` with values[i] added to rows[index[i], i], or all to rows[index] for one index."""
         raise NotImplementedError
 
-    def scan(
-        self, function: Callable[[Tree, Any], tuple[Tree, Array]], carry: Tree, rows: Any
-    ) -> Array:
-        """The stack of the values from `carry, value = function(carry, row)`."""
-        raise NotImplementedError
-
     # Tuning
 
     def reduce(self, name: str, x: Array, axes: tuple[int, ...] | None) -> Array:
-        """The "sum", "max" or "any" over some axes, which stay; or over all, which go."""
-        if type(x) is np.ndarray:  # the ufunc has a third of the overhead
-            return _UFUNCS[name].reduce(x, axes, None, None, axes is not None)
+        """The "sum" or "max" over some axes, which stay; or over all, which go."""
         return getattr(self.xp, name)(x, axis=axes, keepdims=axes is not None)
 
     def unstack(self, x: Array) -> Sequence[Array]:
-        return list(x) if type(x) is np.ndarray else self.xp.unstack(x)
+        return self.xp.unstack(x)
 
     def choose(self, mask: Array, new: Tree, old: Tree) -> Tree:
         """`where` on each array of two trees."""
-        if type(mask) is np.bool_ or (not mask.ndim and self.on_host(mask)):
+        if not mask.ndim and self.on_host(mask):
             return new if mask else old
         return each(lambda x, y: self.xp.where(mask, x, y), new, old)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .aliases import Array
-from .control import Engine
+from .engine import Engine
 
 _PROBES = 2
 _SWEEPS = 5

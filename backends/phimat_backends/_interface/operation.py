@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, ClassVar
 
 from .aliases import Apply, Array, Arrays, Shape
-from .control import Engine
+from .engine import Engine
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .aliases import Array, Arrays
-from .control import Engine
+from .engine import Engine
 from .operation import Operation
 
 Result = TypeVar("Result")  # an array, or a list of them
@@ -52,10 +52,6 @@ class Runner(Engine):
     def only(self, stack: Array) -> Array:
         """The member of a stack of one."""
         return stack[0, ...]
-
-    def members(self, stack: Array) -> Sequence[Array]:
-        """Each member of a stack, as a stack of one."""
-        return [stack[i : i + 1, ...] for i in range(stack.shape[0])]
 
     def split(self, x: Array, widths: Sequence[int]) -> list[Array]:
         """The matrices that stand side by side in x, each as an array of its own."""

@@ -4,7 +4,7 @@ No kernel merges batch axes or names a device, so a sharded batch stays sharded.
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager
 from functools import lru_cache, partial, reduce
 from typing import Any
@@ -16,7 +16,7 @@ from jax import lax
 
 from phimat_backends._interface import Backend
 from phimat_backends._interface.aliases import Array
-from phimat_backends._interface.control import Step, Tree
+from phimat_backends._interface.engine import Tree, Turn, merge
 from phimat_backends._interface.operation import Operation
 
 from . import devices, private, rules
@@ -58,23 +58,20 @@ class JaxBackend(JaxLoops, JaxSparse, Backend):
     def is_tracked(self, x: Array) -> bool:
         return any(private.is_tracer(leaf) for leaf in jax.tree.leaves(x))
 
-    def bounds(self, *arrays: Array) -> list[float]:
+    def bounds(self, *arrays: Array, usual: Sequence[float] = ()) -> list[float]:
         return [math.inf] * len(arrays)  # a kernel is always traced
 
     def read(self, x: Array) -> list[float]:
         return x.tolist()
 
-    def may_skip(self, x: Array) -> bool:
-        return True
-
     def when(self, needed: Array, function: Callable[[Array], Array], x: Array) -> Array:
         return lax.cond(jnp.any(needed), function, lambda x: x, x)
 
-    def repeat(self, step: Step, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+    def repeat(self, step: Turn, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         def body(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
             level, state = carry
             new = step(level, state, fixed)
-            return level - 1, self.merge(counts >= level, new, state) if counts.ndim else new
+            return level - 1, merge(self, counts >= level, new, state) if counts.ndim else new
 
         return lax.while_loop(lambda carry: carry[0] > 0, body, (jnp.max(counts), state))[1]
 

@@ -1,17 +1,25 @@
-"""How JAX operations are lowered for the CPU."""
+"""How JAX operations are lowered for the CPU.
+
+A small one on one CPU becomes a call to the tape machine, which leaves nothing to compile.
+"""
 
 import math
-from functools import partial, reduce
+import re
+from functools import cache, partial, reduce
+from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from phimat_backends._interface import Backend
 from phimat_backends._interface.aliases import Apply, Array, Arrays
 from phimat_backends._interface.operation import Operation
+from phimat_backends._native import settings, threads
+from phimat_backends._native.programs import prepare
 
-from . import machine, private, rules
+from . import private, rules
 from .arrays import JaxBackend, weighted_sum
 
 _TINY, _SMALL = 7, 16  # the orders up to which sums and products are written out
@@ -74,7 +82,7 @@ _chunked = partial(Backend.apply, JaxChunkedBackend(jnp))
 
 
 def _replayed(operation: Operation, *operands: Array) -> Array:
-    result = machine.replay(operation, *operands)
+    result = _on_the_tape(operation, *operands)
     return _chunked(operation, *operands) if result is None else result
 
 
@@ -82,6 +90,32 @@ def _choose(context: Any) -> Apply:
     if not private.is_for_one_device(context):
         return _sharded
     return _chunked if private.may_be_exported(context) else _replayed  # which needs phimat to run
+
+
+def _on_the_tape(operation: Operation, *operands: Array) -> Array | None:
+    """The result, if the machine serves these operands."""
+    dtype, shapes = operands[0].dtype, [x.shape for x in operands]
+    launch = prepare(settings.variant, operation, dtype, *shapes)
+    if not launch or not (target := _target()) or not (program := launch.recording.as_text()):
+        return None
+    call = jax.ffi.ffi_call(target, jax.ShapeDtypeStruct(launch.shape, dtype))
+    return call(*operands, program=program)
+
+
+@cache
+def _target() -> str | None:
+    """The handler's name, if XLA's interface is of the major version that it was written for."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
+    except OSError:
+        return None
+    version = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
+    if version.get("MAJOR") != "0" or "MINOR" not in version:
+        return None
+    name = f"phimat_tape_{settings.machine.FORMAT}"  # JAX caches programs on disk
+    handler = settings.machine.xla_handler(int(version["MINOR"]), *threads.for_xla())
+    jax.ffi.register_ffi_target(name, handler, platform="cpu")
+    return name
 
 
 rules.register(_choose, platform="cpu")

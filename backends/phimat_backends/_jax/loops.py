@@ -16,8 +16,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from phimat_backends._interface.aliases import Array, Operator
-from phimat_backends._interface.control import Tree
-from phimat_backends._interface.loops import Advance, Loops, Show, State
+from phimat_backends._interface.engine import Tree
+from phimat_backends._interface.loops import Advance, Carry, Loops, Show
 
 from . import private
 
@@ -27,16 +27,16 @@ _LONGEST_SCAN = 48  # each level keeps this many states at most; 100,000 passes 
 class JaxLoops(Loops):
     compiles_loops = True
 
-    def iterate(self, advance: Advance[State], state: State, most: int, show: Show | None) -> State:
+    def iterate(self, advance: Advance[Carry], state: Carry, most: int, show: Show | None) -> Carry:
         # A derivative rule sees only arguments, so what `advance` closes over must become one.
         state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), state)  # no weak types
         state = _varying_alike(state)
         traced, shapes = jax.make_jaxpr(
             lambda state, mask: _varying_alike(advance(state, mask)), return_shape=True
-        )(state, state.spoiled)
+        )(state, state.met_nan)
         jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
-        def closed(constants: list[Array], state: State, mask: Array) -> State:
+        def closed(constants: list[Array], state: Carry, mask: Array) -> Carry:
             run = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))
             return structure.unflatten(run(*jax.tree.leaves(state), mask))
 
@@ -51,9 +51,6 @@ class JaxLoops(Loops):
         except (TypeError, ValueError, NotImplementedError):  # a callback, or a custom_vjp
             return None
 
-    def anywhere(self, mask: Array) -> Array:
-        return _anywhere(mask)
-
     def if_anywhere(self, mask: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
         x = _varying_alike(x, mask)
         return lax.cond(_anywhere(mask), lambda x: _varying_alike(function(x), x), lambda x: x, x)
@@ -66,9 +63,6 @@ class JaxLoops(Loops):
             lambda x: _varying_alike(function(x), x),
             _varying_alike(x),
         )
-
-    def map(self, function: Callable[..., Array], *stacks: Array) -> Array:
-        return lax.map(lambda members: function(*members), stacks)
 
     def with_derivative_of(self, value: Array, other: Array) -> Array:
         return lax.stop_gradient(value) + _zero_with_derivative_of(other)
@@ -120,15 +114,15 @@ def _varying_alike(tree: Any, *others: Any) -> Any:
 
 
 def _while(
-    advance: Callable[..., State],
+    advance: Callable[..., Carry],
     most: int,
     show: Show | None,
     constants: list[Array],
-    state: State,
-) -> State:
-    def body(carry: tuple[Array, State]) -> tuple[Array, State]:
+    state: Carry,
+) -> Carry:
+    def body(carry: tuple[Array, Carry]) -> tuple[Array, Carry]:
         count, state = carry
-        state = advance(constants, state, jnp.zeros_like(state.spoiled))
+        state = advance(constants, state, jnp.zeros_like(state.met_nan))
         if show:
             jax.debug.callback(show, state.progress, ordered=True)
         return count + 1, state
@@ -139,18 +133,18 @@ def _while(
     return state
 
 
-def _scans(advance: Callable[..., State], most: int, constants: list[Array], state: State) -> State:
+def _scans(advance: Callable[..., Carry], most: int, constants: list[Array], state: Carry) -> Carry:
     levels = max(math.ceil(math.log(most, _LONGEST_SCAN)), 1)
     length = math.ceil(most ** (1 / levels))
 
-    def run(level: int, carry: tuple[Array, State]) -> tuple[Array, State]:
+    def run(level: int, carry: tuple[Array, Carry]) -> tuple[Array, Carry]:
         if level == 0:
             count, state = carry
-            trial = advance(*lax.stop_gradient((constants, state)), jnp.zeros_like(state.spoiled))
-            return count + 1, advance(constants, state, trial.spoiled)
+            trial = advance(*lax.stop_gradient((constants, state)), jnp.zeros_like(state.met_nan))
+            return count + 1, advance(constants, state, trial.met_nan)
 
         @partial(jax.checkpoint, prevent_cse=False)
-        def body(carry: tuple[Array, State], _: None) -> tuple[Any, None]:
+        def body(carry: tuple[Array, Carry], _: None) -> tuple[Any, None]:
             return lax.cond(_goes_on(most, carry), partial(run, level - 1), lambda x: x, carry), _
 
         return lax.scan(body, carry, length=length)[0]

@@ -1,4 +1,5 @@
-"""Small matrices on the CPU: a kernel is recorded once, and a loop in C replays it.
+"""Small matrices: a kernel is recorded once, as a tape.
 
-Neither the recorder nor the machine knows what the kernel computes.
+On the CPU a loop in C replays the tape. For a device it becomes the text of one kernel. None of
+this knows what the kernel computes.
 """

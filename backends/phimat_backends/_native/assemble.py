@@ -1,7 +1,11 @@
-"""From a recorded tape to the machine's instructions, whose layout is in c/tape.h."""
+"""From a recorded tape to the machine's instructions, whose layout is in c/tape.h.
+
+Steps that nothing depends on are dropped first, and each block of memory gets an address.
+"""
 
 import itertools
 from array import array
+from collections import defaultdict
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
@@ -9,9 +13,8 @@ import numpy as np
 
 from phimat_backends._interface.aliases import Shape
 
-from .allocate import allocate, prune
-from .tape import Tape, kind
-from .views import CONSTANTS, View, spread
+from .tape import Step, Tape, kind
+from .views import CONSTANTS, Block, View, spread
 
 Layout: TypeAlias = tuple[Shape, Shape, bool]  # a view's shape and strides, and if it is constant
 Loop: TypeAlias = tuple[int, list[int]]  # a length, and each view's step
@@ -141,3 +144,99 @@ def _in_strips(outer: Loop, inner: Loop) -> list[Loop]:
 def _is_row(loop: Loop, width: int) -> bool:
     n, steps = loop
     return n >= width and steps[0] == 1 and all(step in (0, 1) for step in steps)
+
+
+def prune(steps: list[Step]) -> list[Step]:
+    """Only the steps that the result or the control flow depends on."""
+    needed: set[Block] = set()
+    while True:
+        kept, dropped = [], set()
+        for step in reversed(steps):
+            written = {part.writes.block for part in step.parts if part.writes is not None}
+            if not written or written & needed or step.code in ("ENTER", "AGAIN"):
+                kept.append(step)
+                needed.update([view.block for part in step.parts for view in part.reads])
+                if step.imaginary is not None:  # a solve reads both parts of what it writes
+                    needed |= written
+            else:
+                dropped |= written
+        if not dropped & needed:  # else a loop's later steps feed its earlier ones
+            return kept[::-1]
+
+
+def allocate(steps: list[Step], alignment: int) -> tuple[list[Step], int]:
+    """Place every block. Returns the steps that are left, and the elements in the workspace."""
+    blocks, recorded = _lifetimes(steps), steps
+    steps = [step for i, step in enumerate(steps) if not (step.code == "MOVE" and _adopt(step, i))]
+    roots = [block for block in blocks if block.parent is None]
+    ending = sorted(roots, key=lambda block: -block.last)
+    free: dict[int, list[int]] = defaultdict(list)  # by size; the latest is still in the cache
+    inherited: set[Block] = set()
+    top = 0
+    for block in sorted(roots, key=lambda block: block.first):
+        while ending[-1].last < block.first:
+            if (ended := ending.pop()) not in inherited:
+                free[ended.size].append(ended.at)
+        if spent := _spent(block, recorded[block.first]):
+            block.at = spent.at
+            inherited.add(spent)
+        elif free[block.size]:
+            block.at = free[block.size].pop()
+        else:
+            block.at = top + -top % alignment if block.size >= alignment else top
+            top = block.at + block.size
+    for block in blocks:
+        while block.parent is not None:
+            block.at, block.parent = block.at + block.parent.at, block.parent.parent
+    return steps, top
+
+
+def _lifetimes(steps: list[Step]) -> list[Block]:
+    blocks, loops = [], []
+    for i, step in enumerate(steps):
+        for view in [view for part in step.parts for view in part.views]:
+            if (block := view.block) is not CONSTANTS:
+                if block.first < 0:
+                    block.first = i
+                    blocks.append(block)
+                block.last = i
+        if step.code == "ENTER":
+            loops.append(i)
+        elif step.code == "AGAIN":  # what a loop takes from outside, it needs on every turn
+            entered = loops.pop()
+            for block in blocks:
+                if block.first <= entered < block.last:
+                    block.last = i
+    return blocks
+
+
+def _spent(block: Block, step: Step) -> Block | None:
+    """A block that `step` reads for the last time, and may overwrite as it begins `block`."""
+    for part in step.parts:
+        z = part.writes
+        if z is None or z.block is not block or not z.is_whole():
+            continue
+        # Each entry of a map's operands, or of a product's addend, is read just before its result.
+        for x in {"map": part.reads, "product": part.reads[2:]}.get(kind(step.code), ()):
+            spent = x.block
+            if spent.last == block.first > spent.first and spent.parent is None and x.is_whole():
+                others = [y for half in step.parts for y in half.reads if y.block is spent]
+                alone = len(others) == 1 or (
+                    kind(step.code) == "map" and all(map(x.is_same, others))
+                )
+                if alone and x.shape == z.shape:
+                    return spent
+    return None
+
+
+def _adopt(move: Step, place: int) -> bool:
+    """Save a MOVE, by having its source computed in its destination from the start."""
+    (source,), target = move.reads, move.writes
+    block = source.block
+    if target is None or block.last != place or source.shape != target.shape:
+        return False
+    if not (source.is_whole() and target.is_dense()):
+        return False
+    block.parent, block.at = target.block, target.offset
+    target.block.first = min(target.block.first, block.first)
+    return True

@@ -8,8 +8,7 @@ import numpy as np
 
 from phimat_backends._interface.aliases import Array, Shape
 
-from .matrices import product
-from .real import Real, apply, number, whole_power
+from .real import Real, apply, number, product, whole_power
 from .tape import Tape
 from .views import broadcast_shapes
 

@@ -14,8 +14,7 @@ import numpy as np
 
 from phimat_backends._interface.aliases import Array, Shape
 
-from .allocate import allocate, prune
-from .assemble import coincide, merged
+from .assemble import allocate, coincide, merged, prune
 from .tape import Step, Tape, kind
 from .views import CONSTANTS, UnsupportedError, View, dense_strides, spread
 

@@ -105,7 +105,16 @@ def all(x: Real, axis: int | Shape | None = None, keepdims: Any = False) -> Real
     return ~max(~x, axis, keepdims)
 
 
-any, count_nonzero = max, sum  # of truth values
+any = max  # of truth values
+
+
+def mean(x: Array, axis: int) -> Array:
+    return sum(x, axis) / x.shape[axis]
+
+
+def searchsorted(rising: Real, x: Real) -> Real:
+    """How many entries of a short sorted vector each entry of x exceeds; a NaN exceeds all."""
+    return sum(~(x[..., None] <= rising), axis=-1)
 
 
 # Shapes

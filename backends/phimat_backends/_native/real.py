@@ -1,14 +1,14 @@
 """A real array whose arithmetic is written to a tape. Truth values are the reals 0 and 1."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from phimat_backends._interface.aliases import Array, Shape
 
-from .matrices import product
 from .tape import Tape
 from .views import CONSTANTS, View, broadcast_shapes, dense_strides, reshaped
 
@@ -143,3 +143,48 @@ def fold(code: str, x: Real, axis: int | Shape | None, keepdims: bool = False) -
             x = x.new(shape)
             x.tape.emit(fused, x, whole).index = k
     return x if keepdims else x.reshape(tuple([n for k, n in enumerate(x.shape) if k not in axes]))
+
+
+# Products and solves take each matrix as a list of its parts: a real one, and maybe an imaginary.
+
+
+def product(X: Sequence[Real], Y: Sequence[Real], Z: Sequence[Real] = ()) -> list[Real]:
+    """XY, or Z + XY."""
+    if Y[0].strides[-1] != 1 and Y[0].shape[-1] > 1:
+        Y = [y.copy() for y in Y]
+    X, Y = _alike(X), _alike(Y)
+    batch = broadcast_shapes(X[0].shape[:-2], Y[0].shape[:-2])
+    shape = (*batch, X[0].shape[-2], Y[0].shape[-1])
+    result = [x.new(shape) for x in X]
+    if Z:
+        Z = _alike(
+            [z if z.shape == shape and z.is_dense() else z.broadcast(shape).copy() for z in Z]
+        )
+        _emit("ADD_PRODUCT", result, X, Y, Z)
+    else:
+        _emit("PRODUCT", result, X, Y)
+    return result
+
+
+def solve(XY: Sequence[Real]) -> list[Real]:
+    """X⁻¹Y, in the place of Y in a fresh array [X Y]."""
+    _emit("SOLVE", XY)
+    return [part[..., part.shape[-2] :] for part in XY]
+
+
+def _alike(X: Sequence[Real]) -> Sequence[Real]:
+    """The parts in one layout, since they share their instruction's steps."""
+    layouts = {(x.strides, x.block is CONSTANTS) for x in X}
+    return X if len(layouts) == 1 else [x.copy() for x in X]
+
+
+def _emit(code: str, *matrices: Sequence[View]) -> None:
+    """One step for each member of a stack. The first matrix is written."""
+    first = matrices[0][0]
+    parts, batch = list(zip(*matrices, strict=True)), first.shape[:-2]
+    if not batch:
+        first.tape.emit_parts(code, *parts)
+        return
+    stacks = [[x.broadcast((*batch, *x.shape[-2:])) for x in part] for part in parts]
+    for index in itertools.product(*map(range, batch)):
+        first.tape.emit_parts(code, *[[x[index] for x in part] for part in stacks])

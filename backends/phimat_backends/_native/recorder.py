@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from phimat_backends._interface.aliases import Array, Shape
-from phimat_backends._interface.control import Engine, Step, Tree, each
+from phimat_backends._interface.engine import Engine, Tree, Turn, each
 from phimat_backends._interface.operation import Operation
 
 from . import namespace as xp
 from .complex import Complex, as_complex, from_parts, multiply, parts, partwise
-from .matrices import solve
-from .real import Real, apply, constant, number
+from .real import Real, apply, constant, number, solve
 from .tape import Tape
 from .views import CONSTANTS
 
@@ -26,7 +25,7 @@ class _Probed(Exception):
 class Recorder(Engine):
     """Records for one member, which may have others beside it in `lanes`.
 
-    It assumes the `usual_bounds` behind guards, except the last `doubts` of them. A `probe` ends
+    It assumes the `usual` bounds behind guards, except the last `doubts` of them. A `probe` ends
     at the first guards, so that data which fails them does not wait for a tape that it cannot use.
     """
 
@@ -59,11 +58,10 @@ class Recorder(Engine):
     def on_host(self, x: Array) -> bool:
         return True
 
-    def bounds(self, *arrays: Array) -> list[float]:
-        return [math.inf] * len(arrays)
-
-    def usual_bounds(self, usual: Sequence[float], *arrays: Array) -> list[float]:
-        found = self.bounds(*arrays)
+    def bounds(self, *arrays: Array, usual: Sequence[float] = ()) -> list[float]:
+        found = [math.inf] * len(arrays)
+        if not usual:
+            return found
         for i, x in enumerate(arrays[: max(len(arrays) - self.doubts, 0)]):
             if x.block is not CONSTANTS and usual[i] < math.inf:
                 self.tape.emit("GUARD", None, xp.any(~(x <= usual[i])))
@@ -87,7 +85,7 @@ class Recorder(Engine):
         self.tape.label(leave)
         return result
 
-    def repeat(self, step: Step, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+    def repeat(self, step: Turn, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         state = each(lambda x: partwise(Real.copy, self.tape, x), state)
         level = counts.new(())
         enter, top = self.tape.emit("ENTER", level, _variable(counts)), self.tape.label()

@@ -35,9 +35,6 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
     def kind(self, dtype: Any) -> str:
         return "complex" if dtype.is_complex else "real" if dtype.is_floating_point else "integer"
 
-    def itemsize(self, dtype: Any) -> int:
-        return dtype.itemsize // 2 if dtype.is_complex else dtype.itemsize
-
     def dense(self, x: Array) -> Array:
         return x.to_dense() if self.is_sparse(x) else x
 
@@ -170,12 +167,6 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
         for c in reversed(lower):
             total = torch.addcmul(c, total, x)
         return total
-
-    def count_below(self, rising: Array, x: Array) -> Array:
-        return torch.bucketize(x, rising)
-
-    def diagonal_mean(self, X: Array) -> Array:
-        return self.diagonal(X).mean(-1)
 
     def one_norm(self, X: Array) -> Array:
         return torch.abs(X, out=None if X.is_complex() else self._kept(X.shape, X)).sum(-2).amax(-1)

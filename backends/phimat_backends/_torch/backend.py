@@ -11,7 +11,7 @@ from phimat_backends._interface.aliases import Array
 from phimat_backends._interface.operation import Composite, Operation
 from phimat_backends._interface.running import Result
 
-from . import private, rules, shards, tracking, unrecorded
+from . import private, rules, shards, tracking
 from .arrays import PlainTorchBackend
 from .loops import TorchLoops
 
@@ -58,9 +58,6 @@ class TorchBackend(TorchLoops, PlainTorchBackend):
     def only(self, stack: Array) -> Array:
         return stack.squeeze(0)
 
-    def members(self, stack: Array) -> Sequence[Array]:
-        return stack.split(1) if stack.shape[0] > 1 else [stack]
-
     def split(self, x: Array, widths: Sequence[int]) -> list[Array]:
         return list(torch.split_with_sizes_copy(x, widths, -1))
 
@@ -74,7 +71,7 @@ class TorchBackend(TorchLoops, PlainTorchBackend):
         return self.will_expand(x)
 
     def unrecorded(self, name: str, work: Callable[[], Array]) -> Array:
-        return unrecorded.run(name, work)
+        return tracking.unrecorded(name, work)
 
     def on_host(self, x: Array) -> bool:
         return x.is_cpu and not tracking.is_observed(x)

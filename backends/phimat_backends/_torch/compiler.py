@@ -1,6 +1,7 @@
 """The way in for torch.compile. It has its own module because it loads the compiler."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -30,10 +31,14 @@ class _Open(PlainTorchBackend):
 
     horner = Backend.horner
 
-    def expm1(self, z: Array) -> Array:
-        # ONNX, and some of the compiler's targets, would take eᶻ − 1, which cancels.
-        terms = tuple([1 / math.factorial(i) for i in range(1, self.precision(z) // 4 + 6)])
-        return torch.where(z.abs() < 1, z * self.horner(z, terms), z.exp() - 1)
+
+def _expm1(z: Array) -> Array:
+    """ONNX, and some of the compiler's targets, would take eᶻ − 1, which cancels."""
+    terms = tuple([1 / math.factorial(i) for i in range(1, _OPEN.precision(z) // 4 + 6)])
+    return torch.where(z.abs() < 1, z * _OPEN.horner(z, terms), z.exp() - 1)
+
+
+_OPEN = _Open(SimpleNamespace(**vars(xp) | {"expm1": _expm1}))
 
 
 class _Fusible(rules.Rules):
@@ -41,7 +46,7 @@ class _Fusible(rules.Rules):
 
     @staticmethod
     def forward(operation: Operation, *operands: Array) -> Array:
-        return torch.stack(operation.compute(_Open(xp), *operands))
+        return torch.stack(operation.compute(_OPEN, *operands))
 
     @staticmethod
     def backward(ctx: Any, weight: Array) -> Arrays:

@@ -13,7 +13,7 @@ import torch
 from torch.utils.checkpoint import CheckpointError, checkpoint, set_checkpoint_early_stop
 
 from phimat_backends._interface.aliases import Array, Operator
-from phimat_backends._interface.loops import Advance, Loops, Result, Show, State
+from phimat_backends._interface.loops import Advance, Carry, Loops, Result, Show, anywhere
 
 from .private import is_compiler_loaded
 from .tracking import is_recorded, is_transformed
@@ -34,16 +34,16 @@ _CHANGED = (
 
 
 class TorchLoops(Loops):
-    def iterate(self, advance: Advance[State], state: State, most: int, show: Show | None) -> State:
-        def careful(state: State, _: None) -> State:
+    def iterate(self, advance: Advance[Carry], state: Carry, most: int, show: Show | None) -> Carry:
+        def careful(state: Carry, _: None) -> Carry:
             new = advance(state, None)
-            if _needs_gradient(new) and self.anywhere(new.spoiled):
-                return advance(state, new.spoiled)
+            if _needs_gradient(new) and anywhere(self, new.met_nan):
+                return advance(state, new.met_nan)
             return new
 
         # The plain graph, while it is small.
         scales, size = _Scales(), 0
-        while most and self.anywhere(state.running) and size < PLAIN_GRAPH_BYTES:
+        while most and anywhere(self, state.running) and size < PLAIN_GRAPH_BYTES:
             state, most = scales.weigh(careful, state), most - 1
             size += scales.bytes_in_a_pass
             if show:
@@ -51,7 +51,7 @@ class TorchLoops(Loops):
 
         # Runs of 1, 2, 3, … passes: N passes keep √(2N) states, and the graph of as many.
         length = 0
-        while most and self.anywhere(state.running):
+        while most and anywhere(self, state.running):
             length = min(length + 1, most)
             run = partial(super().iterate, careful, state, length, None)
             state, most = _checkpointed(run, state.running), most - length
@@ -105,7 +105,7 @@ class _Scales:
         self._passes = 0
         self._seen: set[int] = set()
 
-    def weigh(self, advance: Advance[State], state: State) -> State:
+    def weigh(self, advance: Advance[Carry], state: Carry) -> Carry:
         if self._passes == _WEIGHED_AT or not _needs_gradient(state):
             return advance(state, None)
         self._passes, self.bytes_in_a_pass = self._passes + 1, 0
@@ -128,11 +128,11 @@ class _Scales:
         return x.detach()
 
 
-def _checkpointed(run: Callable[[], State], on_device: Array) -> State:
+def _checkpointed(run: Callable[[], Carry], on_device: Array) -> Carry:
     """The result of some passes, which are made again on the way back and must then agree."""
     first: list[list[Array]] = []
 
-    def compared(_: Array) -> State:
+    def compared(_: Array) -> Carry:
         try:
             state = run()
         except CheckpointError as error:  # it has gone another way

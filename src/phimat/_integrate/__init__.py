@@ -2,5 +2,5 @@
 
 `arguments` checks the call and builds the parts. In the `loop`, a method (`rosenbrock` or
 `runge_kutta`) tries a `step` to the time that the `clock` names, `control` judges its error,
-`safeguards` look for what the estimate cannot see, and `output` gives the times that it passed.
+`inspection` looks for what the estimate cannot see, and `output` gives the times that it passed.
 """

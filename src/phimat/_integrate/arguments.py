@@ -16,13 +16,13 @@ from phimat_backends import NUMPY, Array, Backend, Shape, find, warn
 from .clock import Clock
 from .control import Controller, Tolerance
 from .equation import Equation, EquationWithKinks, Layout, returned
+from .inspection import Inspector
 from .jacobian import Jacobian, is_function, nearby
 from .linear import FORMED_UP_TO, Dense, Diagonal, Linear, MatrixFree, action_of, is_formed
-from .loop import State, Stepper
+from .loop import LoopState, Stepper
 from .output import OutputTimes
 from .rosenbrock import Rosenbrock
 from .runge_kutta import RungeKutta
-from .safeguards import Safeguards
 from .sparsity import Pattern, group_columns
 from .step import Method
 from .times import Times, real_beside
@@ -53,7 +53,7 @@ class Problem(NamedTuple):
     layout: Layout
     times: Array  # for the result
     stepper: Stepper | None  # None if there are no entries
-    state: State | None
+    state: LoopState | None
     dtype: Any  # the result's
 
 
@@ -95,9 +95,9 @@ def set_up(f: Any, y0: Any, times: Any, options: Options) -> Problem:
     )
     outputs = OutputTimes(backend, clock.direction * grid.times, clock.slack, grid.is_constant)
     controller = Controller(backend, method.order, _longest(clock, options))
-    safeguards = Safeguards(backend, equation, method, clock, tolerance)
+    inspector = Inspector(backend, equation, method, clock, tolerance)
     stepper = Stepper(
-        backend, equation, method, clock, tolerance, controller, safeguards, outputs, is_shared
+        backend, equation, method, clock, tolerance, controller, inspector, outputs, is_shared
     )
     return Problem(
         backend, layout, grid.given, stepper, stepper.start(layout.inward(y), is_valid), dtype

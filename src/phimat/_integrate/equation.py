@@ -11,6 +11,8 @@ import numpy as np
 from phimat import _accept
 from phimat_backends import NUMPY, Array, Backend, Shape
 
+from .step import Point
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -25,6 +27,11 @@ class Layout:
     @cached_property
     def shape(self) -> Shape:
         return (math.prod(self.batch), *self.inner) if self.batch else self.inner
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether there is nothing to convert."""
+        return not (self.batch or self.is_split) and self.inner == self.system
 
     @cached_property
     def axes(self) -> tuple[int, ...] | None:
@@ -68,9 +75,9 @@ class Equation:
     y0: Array  # as the user shapes it, in the working dtype
 
     def rates(self, t: Array, u: Array) -> Array:
-        """f(t, u), in an array of its own, since the user's function may fill the same again."""
+        """f(t, u). Whoever keeps it must copy it, for f may fill the same array again."""
         layout, y0 = self.layout, self.y0
-        value = self.f(layout.time(t), layout.outward(u))
+        value = self.f(t, u) if layout.is_plain else self.f(layout.time(t), layout.outward(u))
         value = np.array(value) if type(value) is list and layout.backend is NUMPY else value
         if type(value) is not type(y0) or value.dtype != y0.dtype:
             value = returned("f", layout.backend, value, y0)
@@ -78,13 +85,18 @@ class Equation:
             raise ValueError(
                 f"f gave shape {tuple(value.shape)}, but must give that of y0, {tuple(y0.shape)}"
             )
-        return layout.inward(+value)
+        return value if layout.is_plain else layout.inward(value)
+
+    def point(self, t: Array, u: Array) -> Point:
+        return Point(t, u, self.rates(t, u) + 0)
 
     def rates_of_each(self, times: Array, states: Array) -> Array:
         """`rates` for each time and state on the first axes."""
         layout, f, count = self.layout, self.f, states.shape[0]
         if layout.backend is not NUMPY:
-            return layout.backend.map(self.rates, times, states)
+            return layout.backend.scan(
+                lambda _, row: (None, self.point(*row).f), None, [times, states]
+            )
         # A small system spends its time here. Each step ends with `rates`, which has the checks.
         times, states = layout.time(times, count), layout.outward(states, count)
         values = np.empty(states.shape, states.dtype)
@@ -100,7 +112,7 @@ class EquationWithKinks(Equation):
     nearby: Callable[[Array], Array]
 
     def rates(self, t: Array, u: Array) -> Array:
-        value = super().rates(t, u)
+        value = super().rates(t, u) + 0
         return self.layout.backend.with_derivative_of(value, super().rates(t, self.nearby(u)))
 
 

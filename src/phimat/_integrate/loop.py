@@ -9,8 +9,8 @@ from phimat_backends import Array, Backend
 from .clock import Clock, Instant, Segment, Stride
 from .control import Controller, Proposal, Tolerance
 from .equation import Equation
+from .inspection import Inspector, Noise
 from .output import Cursor, OutputTimes, Piece
-from .safeguards import Noise, Safeguards
 from .step import Method, Point, Step, column
 
 _INSPECTION = 32  # attempts between the costly checks, which then add a few percent
@@ -19,7 +19,7 @@ _TOO_GOOD = 1e-3  # an error so small that the stages may have seen nothing
 _HOPELESS = 1e30  # stands for the error of a step that has met a NaN
 
 
-class State(NamedTuple):
+class LoopState(NamedTuple):
     """All that changes from one attempt to the next."""
 
     now: Instant
@@ -34,7 +34,7 @@ class State(NamedTuple):
     steps: Array
     finished: Array
     running: Array
-    spoiled: Array  # by an infinity or a NaN in the last attempt
+    met_nan: Array  # or an infinity, in the last attempt
     written: Any = None  # by the output
     progress: Array = None  # the first time, the time that all have reached, and the last
 
@@ -58,7 +58,7 @@ class Stepper:
     clock: Clock
     tolerance: Tolerance
     controller: Controller
-    safeguards: Safeguards
+    inspector: Inspector
     outputs: OutputTimes
     is_shared: bool  # whether the systems have one clock, so that they can share their weights
 
@@ -67,25 +67,24 @@ class Stepper:
         """The length below which h·f could not be formed."""
         return 1e-36 if self.backend.precision(self.equation.y0) == 24 else 1e-300
 
-    def start(self, y: Array, is_valid: Array) -> State:
+    def start(self, y: Array, is_valid: Array) -> LoopState:
         backend, xp, clock, tolerance = self.backend, self.backend.xp, self.clock, self.tolerance
         size = abs(backend.detach(y))
         each = tolerance.largest(xp.zeros_like(size, dtype=clock.start.dtype))
         time = clock.start if self.is_shared else clock.start + each
         zero, segment = 0 * backend.detach(time), clock.segment_from(time)
-        t = clock.told(time, segment) + each
-        f = self.equation.rates(t, y)
-        finite = tolerance.is_finite(y, f)
+        point = self.equation.point(clock.told(time, segment) + each, y)
+        finite = tolerance.is_finite(y, point.f)
         if clock.is_fixed:
             proposal = self.controller.fresh(zero + self.controller.longest)
         else:
-            proposal = self.controller.first(tolerance, y, f)
+            proposal = self.controller.first(tolerance, y, point.f)
         count = xp.zeros_like(each, dtype=backend.default_dtype(y, "integral")) + 0
-        return State(
+        return LoopState(
             Instant(time, zero),
             segment,
             proposal,
-            Point(t, y, f),
+            point,
             backend.detach(time) + each,
             self.outputs.cursor(Instant(time, zero)),
             self.method.begin(backend.cast(zero, size.dtype), y),
@@ -94,10 +93,10 @@ class Stepper:
             count,
             finished=is_valid & finite & (time == clock.end),
             running=is_valid & finite & (time < clock.end),
-            spoiled=~finite,
+            met_nan=~finite,
         )
 
-    def attempt(self, state: State, mask: Array | None) -> tuple[State, Piece]:
+    def attempt(self, state: LoopState, mask: Array | None) -> tuple[LoopState, Piece]:
         """The state after one more attempt, and the solution along it.
 
         The systems in the mask are known to meet a NaN, and so fail without any work.
@@ -117,7 +116,7 @@ class Stepper:
         accepted = verdict.accepted
         arrived = accepted & stride.arrives
         is_last = arrived & (stride.end.time >= self.clock.end)
-        state = State(
+        state = LoopState(
             stride.end if self.is_shared else choose(accepted, stride.end, state.now),
             state.segment,
             verdict.proposal,
@@ -130,7 +129,7 @@ class Stepper:
             choose(accepted, state.steps + 1, state.steps),
             state.finished | is_last,
             verdict.goes_on & ~is_last,
-            choose(running, ~verdict.finite, state.spoiled),
+            choose(running, ~verdict.finite, state.met_nan),
             state.written,
             state.progress,
         )
@@ -155,19 +154,19 @@ class Stepper:
             self.backend.xp.maximum(abs(detach(before)), abs(detach(after)))
         )
 
-    def _judge_fixed(self, state: State, piece: Piece, finite: Array) -> Verdict:
+    def _judge_fixed(self, state: LoopState, piece: Piece, finite: Array) -> Verdict:
         """A fixed step is repeated only if the method has found a better Jacobian."""
         _, step, trial = piece
         is_due, zero = finite & (state.attempts % _INSPECTION == 0), 0 * state.noise.peak
         error, memory = self.method.verify(step, trial, zero, self._scale(piece), is_due)
         return Verdict(finite & (error <= 1), finite, finite, state.proposal, memory, state.noise)
 
-    def _judge(self, state: State, piece: Piece, later: Cursor, finite: Array) -> Verdict:
+    def _judge(self, state: LoopState, piece: Piece, later: Cursor, finite: Array) -> Verdict:
         backend, choose, controller = self.backend, self.backend.choose, self.controller
         (stride, step, trial), old, zero = piece, state.proposal, 0 * state.noise.peak
         is_due = finite & (state.attempts % _INSPECTION == _INSPECTION // 2)
         in_noise = finite & state.noise.is_present & (state.attempts % _INSPECTION_IN_NOISE == 0)
-        noise = self.safeguards.noise(piece, state.noise, is_due | in_noise)
+        noise = self.inspector.noise(piece, state.noise, is_due | in_noise)
         scale = self._scale(piece) + noise.level
 
         error = self.tolerance.norm(trial.error, scale) / self.method.order.margin
@@ -189,7 +188,7 @@ class Stepper:
         return Verdict(accepted, finite, goes_on, choose(state.running, new, old), memory, noise)
 
     def _until_pulse(
-        self, state: State, piece: Piece, later: Cursor, scale: Array, error: Array
+        self, state: LoopState, piece: Piece, later: Cursor, scale: Array, error: Array
     ) -> Array:
         """Before a step is accepted, f is looked at between its stages. This much of it is safe."""
         if self.outputs.are_only_ends and not self.method.has_regular_nodes:
@@ -199,9 +198,9 @@ class Stepper:
             is_longest = piece.stride.length >= self.controller.longest
             wanted = wanted | (error < _TOO_GOOD) | is_longest
         outputs = self.outputs.times, state.cursor.count, later.count
-        return self.safeguards.pulse(piece, scale, outputs, wanted & (error <= 1))
+        return self.inspector.pulse(piece, scale, outputs, wanted & (error <= 1))
 
-    def _restart(self, piece: Piece, restarts: Array, state: State) -> State:
+    def _restart(self, piece: Piece, restarts: Array, state: LoopState) -> LoopState:
         """Enter the next segment, in which f may have jumped."""
         backend, choose, clock = self.backend, self.backend.choose, self.clock
         time, (t, y, _) = state.now.time, state.point
@@ -212,11 +211,11 @@ class Stepper:
                 restarts, backend.with_derivative_of(y, piece.at_end(backend, self.method)), y
             )
         t = choose(restarts, clock.told(time, segment), t)
-        point = Point(t, y, self.equation.rates(t, y))
+        point = self.equation.point(t, y)
         fails = restarts & ~self.tolerance.is_finite(point.y, point.f)
         return state._replace(
             segment=segment,
             point=choose(restarts & ~fails, point, state.point),
             running=state.running & ~fails,
-            spoiled=state.spoiled | fails,
+            met_nan=state.met_nan | fails,
         )

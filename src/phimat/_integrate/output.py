@@ -116,7 +116,7 @@ class Immediate:
     ) -> Written:
         """That, and the solution at the times whose indices run from `first` to `stop`."""
         backend, xp, outputs = self.backend, self.backend.xp, self.outputs
-        if not backend.anywhere(stop > first):
+        if not (xp.any(stop > first) if stop.ndim else stop > first):
             return written
         if not stop.ndim:
             first, stop, end = int(first), int(stop), piece.stride.end

@@ -183,7 +183,7 @@ class Rosenbrock:
         t, U = times[-1, ...], U[0, ...]
         stages = Stages(linear, flow, hF, values, sweeps[-1], undamped)
         memory = Memory(memory.doubts, memory.rounding, is_forced)
-        return Trial(Point(t, U, self.equation.rates(t, U)), flow.damped(undamped), stages, memory)
+        return Trial(self.equation.point(t, U), flow.damped(undamped), stages, memory)
 
     def _forced(self, step: Step, flow: FormedFlow | MatrixFreeFlow, guess: Guess) -> Guess:
         """The first guess, improved by a difference in t. The sweeps mend it if f has jumped.

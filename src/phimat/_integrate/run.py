@@ -8,7 +8,7 @@ import numpy as np
 from phimat_backends import Array, Arrays, Backend, Shape
 
 from .arguments import Options, set_up
-from .loop import State, Stepper
+from .loop import LoopState, Stepper
 from .output import Deferred, Ends, Immediate
 
 ROUNDING = (
@@ -50,8 +50,8 @@ def run(f: Any, y0: Any, times: Any, options: Options) -> tuple[Arrays, str]:
 
 
 def _solve(
-    stepper: Stepper, state: State, most: int, bar: "ProgressBar | None"
-) -> tuple[Array, State]:
+    stepper: Stepper, state: LoopState, most: int, bar: "ProgressBar | None"
+) -> tuple[Array, LoopState]:
     """The solution at the output times, and the state at the end."""
     backend, xp, clock = stepper.backend, stepper.backend.xp, stepper.clock
     kind: Any = Deferred if backend.compiles_loops else Immediate
@@ -59,13 +59,13 @@ def _solve(
         kind = Ends
     output = kind(backend, stepper.method, stepper.outputs)
 
-    def with_progress(state: State) -> State:
-        slowest = xp.min(xp.where(state.running | state.spoiled, state.reached, clock.end))
+    def with_progress(state: LoopState) -> LoopState:
+        slowest = xp.min(xp.where(state.running | state.met_nan, state.reached, clock.end))
         return state._replace(
             progress=backend.detach(clock.direction * xp.stack([clock.start, slowest, clock.end]))
         )
 
-    def advance(old: State, mask: Array | None) -> State:
+    def advance(old: LoopState, mask: Array | None) -> LoopState:
         with backend.context(old.point.y):  # here, for a checkpoint runs it again later
             new, piece = stepper.attempt(old, mask)
             written = output.write(
@@ -104,23 +104,23 @@ class ProgressBar:
         bar.update(min((reached - first) / (last - first), 1.0) - bar.n)
 
 
-def failure(stepper: Stepper, state: State, system: int = 0) -> str:
+def failure(stepper: Stepper, state: LoopState, system: int = 0) -> str:
     """When and why a system has stopped."""
     backend = stepper.backend
-    fields = backend.detach(stepper.clock.direction * state.reached), state.running, state.spoiled
-    t, running, spoiled = (backend.reshape(x, (-1,))[system] for x in fields)
+    fields = backend.detach(stepper.clock.direction * state.reached), state.running, state.met_nan
+    t, running, met_nan = (backend.reshape(x, (-1,))[system] for x in fields)
     if running:
         cause = "it has taken max_steps steps; raise that, or loosen the tolerances"
-    elif spoiled:
+    elif met_nan:
         cause = "f gives NaN or Inf, or the solution blows up"
     else:
         cause = "the step has become too small; the solution may blow up, or f be singular"
     return f"at t = {float(t) + stepper.clock.origin:.9g}: {cause}"
 
 
-def _trouble(stepper: Stepper, state: State, success: Array, batch: Shape) -> str:
+def _trouble(stepper: Stepper, state: LoopState, success: Array, batch: Shape) -> str:
     backend: Backend = stepper.backend
-    if not backend.anywhere(~success):
+    if backend.xp.all(success):
         return ""
     (failed,) = backend.xp.nonzero(~backend.reshape(success, (-1,)))
     first, who = int(failed[0]), ""

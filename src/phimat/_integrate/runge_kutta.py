@@ -133,7 +133,7 @@ class RungeKutta:
             vectors.append(f(time, U) - N)
         error = self._solve(_ERROR, vectors, step, weights)
         U = choose(step.idle, y, U + error)
-        return Trial(Point(times[-1], U, f(times[-1], U)), error, vectors, table)
+        return Trial(self.equation.point(times[-1], U), error, vectors, table)
 
     def _solve(self, stage: Stage, vectors: list[Array], step: Step, weights: Array) -> Array:
         linear, h = self.linear, step.h

@@ -152,7 +152,7 @@ def _values(backend: Backend, x: Any) -> Array | None:
 
 
 def _is_double(backend: Backend, x: Any) -> bool:
-    return find(x) is backend and backend.kind(x.dtype) == "real" and backend.itemsize(x.dtype) == 8
+    return find(x) is backend and "float64" in str(x.dtype)
 
 
 def _merge(values: Array) -> bool:

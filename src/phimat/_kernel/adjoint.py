@@ -14,9 +14,10 @@ from phimat._tables.scaling import ldexp, to_unit_size
 from phimat._tables.series import lift
 from phimat_backends import Array, Engine
 
-from .algorithm import recover, spoil
+from .algorithm import propagate_nan, recover
 from .derivatives import frechet, polynomial_derivative, prepare
-from .recover import SAFE_INDEX, Care, State, double, inverse_factorials
+from .products import multiply_each
+from .recover import SAFE_INDEX, Phis, Safeguards, double, inverse_factorials
 
 _TOLERATED = 8.0  # the magnification of rounding errors up to which the one pass stands
 
@@ -24,7 +25,7 @@ _TOLERATED = 8.0  # the magnification of rounding errors up to which the one pas
 class Weights(NamedTuple):
     """The value's state, and the weights that go through the doublings with it."""
 
-    values: State
+    values: Phis
     zeroth: Array  # G₀
     higher: Array  # G₁, …, Gₚ, stacked on axis −3; None if p = 0
     peaks: Array  # the largest `_shares` so far, at the current h; None if no index can cancel
@@ -91,7 +92,7 @@ def _in_one_pass(
         row = backend.cast(backend.exp2(exponents - lifts), A.dtype)[None, :]
         return backend.mix(row, backend.matmul(Phi, G))[..., 0, :, :]
 
-    def step(level: Array | int, state: Weights, care: Care) -> Weights:
+    def step(level: Array | int, state: Weights, safeguards: Safeguards) -> Weights:
         P, Phi, half, higher = state.values.P, state.values.Phi, state.zeroth * 0.5, state.higher
         G0 = backend.add_product(backend.matmul(P, half), half, P)
         if p:
@@ -99,8 +100,8 @@ def _in_one_pass(
             G0 += weighted_sum(-level * j, Phi, half)
             C = backend.constant(s, _upper_toeplitz, p, bits)
             C = backend.cast(C * backend.exp2(-level * xp.abs(j - j[:, None])), A.dtype)
-            higher = backend.multiply_each(half, P) + backend.mix(C, half)
-        values, peaks = double(backend, level, state.values, care), state.peaks
+            higher = multiply_each(backend, half, P) + backend.mix(C, half)
+        values, peaks = double(backend, level, state.values, safeguards), state.peaks
         if peaks is not None:
             peaks = backend.larger(peaks * backend.exp2(-j[SAFE_INDEX:]), _shares(backend, values))
         return Weights(values, G0, higher, peaks)
@@ -122,13 +123,13 @@ def _in_one_pass(
         Y = ldexp(backend, Y, -e)
     if p:
         Y = Y + weighted_sum(0 * j, first, chain[..., :p, :, :])
-    Y = spoil(backend, plan, Y) * size[0, ...]
+    Y = propagate_nan(backend, plan, Y) * size[0, ...]
     if peaks is None:
         return Y, None
     return Y, xp.any(state.peaks > _TOLERATED * _shares(backend, state.values), axis=-1)
 
 
-def _shares(backend: Engine, values: State) -> Array:
+def _shares(backend: Engine, values: Phis) -> Array:
     """‖φⱼ‖/‖φ₀‖ for the j that can cancel.
 
     Equation 2.10 carries an error in hʲφⱼ(hA) onward by φ₀. So it magnifies that error, relative

@@ -12,9 +12,9 @@ from phimat_backends import Array, Engine
 from . import triangular
 from .approximate import approximant, descend
 from .planning import Schedule, scaled_powers, schedule
-from .recover import Care, State, double
+from .recover import Phis, Safeguards, double
 
-Doubled = TypeVar("Doubled")  # a State, or a named tuple with one as its `values`
+Doubled = TypeVar("Doubled")  # a Phis, or a named tuple with one as its `values`
 
 
 def evaluate(
@@ -37,19 +37,19 @@ def recover(
 
     That step is half of a compiler's work. So it appears once, in a loop of s + 1 turns.
     """
-    if not plan.care.bands:
-        return backend.repeat(step, plan.scaling, plan.most, state, plan.care)
+    if not plan.safeguards.bands:
+        return backend.repeat(step, plan.scaling, plan.most, state, plan.safeguards)
 
-    def turn(count: Array | int, state: Doubled, care: Care) -> Doubled:
+    def turn(count: Array | int, state: Doubled, safeguards: Safeguards) -> Doubled:
         level = count - 1
-        state = _restored(backend, state, care.bands, level)
-        return backend.when(level > 0, lambda state: step(level, state, care), state)
+        state = _restored(backend, state, safeguards.bands, level)
+        return backend.when(level > 0, lambda state: step(level, state, safeguards), state)
 
-    return backend.repeat(turn, plan.scaling + 1, plan.most + 1, state, plan.care)
+    return backend.repeat(turn, plan.scaling + 1, plan.most + 1, state, plan.safeguards)
 
 
 def _restored(backend: Engine, state: Any, bands: Any, level: Array | int) -> Any:
-    if not isinstance(state, State):
+    if not isinstance(state, Phis):
         return state._replace(values=_restored(backend, state.values, bands, level))
     restore = partial(triangular.restore, backend, bands=bands, level=level)
     return state._replace(P=backend.when(bands.found, restore, state.P))
@@ -65,11 +65,11 @@ def select(
         M = Phi[..., j - 1, :, :] if j else P
         if not lifted and (e := lift(j, bits)):
             M = ldexp(backend, M, -e)
-        results.append(spoil(backend, plan, M))
+        results.append(propagate_nan(backend, plan, M))
     return results
 
 
-def spoil(backend: Engine, plan: Schedule, M: Array) -> Array:
+def propagate_nan(backend: Engine, plan: Schedule, M: Array) -> Array:
     """M, with NaN throughout where A was not finite."""
     if plan.finite is None:
         return M

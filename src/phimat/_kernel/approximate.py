@@ -8,10 +8,10 @@ from typing import NamedTuple
 from phimat._tables import nested
 from phimat._tables.candidates import Candidate, blocks
 from phimat._tables.series import MAX_EXPONENT, lift, rounded, taylor
-from phimat_backends import Array, Arrays, Engine
+from phimat_backends import Array, Arrays, Engine, merge
 
 from .planning import Schedule
-from .recover import State
+from .recover import Phis
 
 _POWER_STEPS = 2  # towards a Perron vector; each sees the units of further neighbours
 _HEADROOM = 16  # powers of two that are left free for sums to grow
@@ -41,13 +41,13 @@ def approximant(backend: Engine, plan: Schedule, powers: Array, p: int) -> Appro
         return Quotient(*(horner(backend, candidate, own, p, d).value for d in (False, True)))
 
     def replaced(rank: int, lower: Quotient) -> Quotient:
-        return backend.merge(plan.rank == rank, quotient(plan.candidates[rank]), lower)
+        return merge(backend, plan.rank == rank, quotient(plan.candidates[rank]), lower)
 
     chosen = quotient(plan.candidates[0])
     for rank in range(1, len(plan.candidates)):
         chosen = backend.when(plan.rank == rank, partial(replaced, rank), chosen)
     N, D = chosen
-    if not (bands := plan.care.bands):
+    if not (bands := plan.safeguards.bands):
         return Approximant(_solve(backend, D, N))
 
     # Pivoting would spoil a lower triangle's zeros. D and N commute, so it can be transposed.
@@ -112,12 +112,12 @@ def _nested(backend: Engine, powers: Array) -> Array:
 
     def ended(total: Array) -> Array:
         C = backend.constant(powers, _leading_terms, powers.shape[0], bits)
-        return backend.merge(vanishes, backend.combine(C[None, :], powers)[0, ...], total)
+        return merge(backend, vanishes, backend.combine(C[None, :], powers)[0, ...], total)
 
     return backend.when(vanishes, ended, total)
 
 
-def descend(backend: Engine, R: Approximant, powers: Array, p: int) -> State:
+def descend(backend: Engine, R: Approximant, powers: Array, p: int) -> Phis:
     """From the approximant R, by φⱼ = φⱼ₊₁X + I/j! (equation 2.9), the state that is doubled."""
     E, X, Phi = R.value, powers[-1, ...], None
     if p:
@@ -129,7 +129,7 @@ def descend(backend: Engine, R: Approximant, powers: Array, p: int) -> State:
         Phi = backend.unfold(step, R.value, range(p, 0, -1))
         E = _last_step(backend, Phi, R, powers)
     excess = backend.diagonal(E) * 1.0  # a copy, since E is about to change
-    return State(backend.add_identity(E, 1.0), excess, Phi)
+    return Phis(backend.add_identity(E, 1.0), excess, Phi)
 
 
 def _last_step(backend: Engine, Phi: Array, R: Approximant, powers: Array) -> Array:

@@ -18,7 +18,7 @@ from phimat_backends import Array, Backend, Composite, Engine, Shape
 from .flow import Time
 from .forcing import forcing, monomials
 from .operations import LIFTED, Phi
-from .products import multiply
+from .products import members, multiply
 from .recover import SAFE_INDEX
 
 _BORDER_UP_TO = 64  # the border's exponential holds binomials, which must stay in range
@@ -64,7 +64,7 @@ class Action(Composite):
         growth = xp.max(backend.frobenius_norm(E[..., None, :]), axis=-1)
         result = xp.max(xp.abs(ldexp(backend, u, -border.size)), axis=(-2, -1))
         doubtful = (growth > _TOLERATED) & (growth > _TOLERATED * result)
-        if not backend.usual_bounds([0], doubtful)[0]:
+        if not backend.bounds(doubtful, usual=[0])[0]:
             return [u]
         mask = doubtful[..., None, None]
         return [backend.when(doubtful, lambda u: xp.where(mask, by_phis(), u), u)]
@@ -84,12 +84,12 @@ class Action(Composite):
         if not bordered:
             factors = [time] * p
             if p and time.unit is not None:
-                terms = dict(zip(self.indices, backend.members(W), strict=True))
+                terms = dict(zip(self.indices, members(backend, W), strict=True))
                 terms, factors = time.shared_with(backend, terms)
                 shape = terms[p].shape
                 W = backend.xp.concat([backend.xp.broadcast_to(v, shape) for v in terms.values()])
             products = multiply(backend, time.phis(backend, X, self.indices, "auto"), W)
-            return self._sum(backend.members(products), factors)
+            return self._sum(members(backend, products), factors)
         border = self._border(backend, X, W, time.unit)
         E, u = border.parts(backend, time.phis(backend, border.matrix, (0,), "bordered"))
         return u + multiply(backend, E, W[:1, ...]) if self.indices[0] == 0 else u

@@ -14,15 +14,16 @@ from phimat_backends import Array, Arrays, Engine
 
 from .algorithm import recover, select
 from .approximate import descend, horner, unlift
-from .cancellation import add_product, product
+from .compensated import add_product, product
 from .planning import Schedule, scaled_powers, schedule
-from .recover import Care, State, advance, double, products
+from .products import multiply_each
+from .recover import Phis, Safeguards, advance, double, products
 
 
 class Carried(NamedTuple):
     """The value's state, and the derivatives that go through the doublings with it."""
 
-    values: State
+    values: Phis
     zeroth: Array  # φ₀'s
     higher: Array  # those of φ₁, …, φₚ, stacked on axis −3; None if p = 0
 
@@ -42,7 +43,7 @@ def frechet(
     X, L = powers[-1, ...], polynomial_derivative(backend, plan, powers, sums, E, p)
     higher = None
     if p:
-        forcing = backend.multiply_each(values.Phi, E)
+        forcing = multiply_each(backend, values.Phi, E)
 
         def below(j: int, above: Array) -> Array:
             return unlift(backend, backend.matmul(above, X) + forcing[..., j, :, :], j, p)
@@ -50,14 +51,20 @@ def frechet(
         higher = backend.unfold(below, L, range(p, 0, -1))
         L = below(0, higher[..., 0, :, :])
 
-    def step(level: Array | int, state: Carried, care: Care) -> Carried:
+    def step(level: Array | int, state: Carried, safeguards: Safeguards) -> Carried:
         P, Phi, half, higher = state.values.P, state.values.Phi, state.zeroth * 0.5, state.higher
         if p:
             higher = higher * 0.5
-            coupling = products(backend, Phi, half, higher, care)
-            higher = advance(backend, higher, P, Phi, care) + coupling
-        L = add_product(backend, product(backend, P, half, care.delicate), half, P, care.delicate)
-        return Carried(double(backend, level, state.values, care), L, higher)
+            coupling = products(backend, Phi, half, higher, safeguards)
+            higher = advance(backend, higher, P, Phi, safeguards) + coupling
+        L = add_product(
+            backend,
+            product(backend, P, half, safeguards.needs_compensation),
+            half,
+            P,
+            safeguards.needs_compensation,
+        )
+        return Carried(double(backend, level, state.values, safeguards), L, higher)
 
     state = recover(backend, plan, step, Carried(values, L, higher))
     return [L * size for L in select(backend, plan, indices, state.zeroth, state.higher, lifted)]
@@ -79,7 +86,7 @@ def embed(backend: Engine, A: Array, E: Array, others: Arrays) -> tuple[Arrays, 
     return (block(A, ldexp(backend, E, -size)), *map(block, others)), size
 
 
-def prepare(backend: Engine, A: Array, p: int) -> tuple[Schedule, Array, Arrays, State]:
+def prepare(backend: Engine, A: Array, p: int) -> tuple[Schedule, Array, Arrays, Phis]:
     """The value's plan, powers, Horner sums and first state."""
     plan = schedule(backend, A, p, "auto", highest=True)
     powers = scaled_powers(backend, plan)

@@ -8,7 +8,7 @@ from phimat_backends import Array, Backend, Composite, Engine, Shape
 
 from .flow import Time
 from .operations import Phi
-from .products import multiply
+from .products import members, multiply
 
 _CLEARLY = 4.0  # the factor by which the longer formula's terms must be the smaller
 
@@ -38,7 +38,7 @@ class Hold(Composite):
         """The parts of the result, each as a stack of one."""
         xp, time = backend.xp, Time.of(backend, A, dt, linear=self.order == 0)
         stack = time.phis(backend, time.scale(A), tuple(range(self.order + 2)), "auto")
-        F = backend.members(stack)
+        F = members(backend, stack)
         inputs = _inputs(backend, partial(multiply, backend), F, B, time)
         Ad = xp.broadcast_to(F[0], (*inputs[0].shape[:-1], A.shape[-1]))
         return [Ad * 1.0, *inputs]  # a copy, which the caller may change

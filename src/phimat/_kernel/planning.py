@@ -12,15 +12,15 @@ from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Array, Engine
 
-from . import pade_rule, taylor_rule, triangular
-from .choice import Choice
+from . import triangular
 from .norms import norm
-from .recover import Care
+from .recover import Safeguards
+from .rules import Choice, for_pade, for_taylor
 
 _RULES: dict[str, Callable[..., Choice]] = {
-    "auto": taylor_rule.choose,
-    "pade": pade_rule.choose,
-    "bordered": partial(taylor_rule.choose, bordered=True),  # private, for the dense action
+    "auto": for_taylor,
+    "pade": for_pade,
+    "bordered": partial(for_taylor, bordered=True),  # private, for the dense action
 }
 # On a device, finding the degree takes a dozen launches. Once the powers are formed, a lower one
 # saves a product or two, which we reckon to take longer only above this order.
@@ -39,7 +39,7 @@ class Schedule(NamedTuple):
     candidates: tuple[Candidate, ...]  # one for all matrices; or the table, if each takes its own
     most: float  # the largest s; infinite under a tracer
     powers: Array | None  # …, A², A, if planning formed them
-    care: Care
+    safeguards: Safeguards
 
     @property
     def candidate(self) -> Candidate:
@@ -70,7 +70,9 @@ def schedule(
     A, size, largest, finite, extreme, (maybe_triangular,) = screen(
         backend, A, table[-1].block, triangular.hint(backend, A)
     )
-    find_rank, scaling, powers, delicate = _RULES[method](backend, A, size, largest, p, name)
+    find_rank, scaling, powers, needs_compensation = _RULES[method](
+        backend, A, size, largest, p, name
+    )
     scaling = scaling if extreme is None else capped(backend, A, scaling)
     exact = method == "pade"  # whose degree is part of its definition
     if not exact and highest is None:
@@ -79,18 +81,18 @@ def schedule(
 
     pattern = triangular.find(backend, A) if maybe_triangular else None
     found, blocks = (pattern.found, pattern.has_blocks) if pattern else (None, None)
-    most, top, any_found, any_blocks, any_delicate = _read(
-        backend, scaling, rank, found, blocks, delicate
+    most, top, any_found, any_blocks, any_cancel = _read(
+        backend, scaling, rank, found, blocks, needs_compensation
     )
-    care = Care(
+    safeguards = Safeguards(
         triangular.bands(backend, A, pattern, any_blocks > 0) if pattern and any_found else None,
-        delicate if any_delicate else None,
+        needs_compensation if any_cancel else None,
     )
     if rank is not None and top < len(table):
         table = (table[int(top)],)
     elif not (exact and backend.on_host(A)):  # else the tape branches, which costs nothing
         table = table[-1:]
-    return Schedule(A, finite, extreme, rank, scaling, table, most, powers, care)
+    return Schedule(A, finite, extreme, rank, scaling, table, most, powers, safeguards)
 
 
 def table_name(method: str, p: int, n: int) -> str:
@@ -102,7 +104,7 @@ def _read(backend: Engine, *arrays: Array | None) -> list[float]:
     """The second host read, with 0 for an array that is absent. The last is usually 0."""
     given = {i: x for i, x in enumerate(arrays) if x is not None}
     usual = [0 if i == len(arrays) - 1 else math.inf for i in given]
-    bounds = dict(zip(given, backend.usual_bounds(usual, *given.values()), strict=True))
+    bounds = dict(zip(given, backend.bounds(*given.values(), usual=usual), strict=True))
     return [bounds.get(i, 0) for i in range(len(arrays))]
 
 
@@ -110,7 +112,7 @@ def screen(backend: Engine, A: Array, tau: int, *hints: Array) -> Screened:
     """The first host read: is the batch ordinary, up to its τ-th powers?"""
     xp, size = backend.xp, norm(backend, A, careful=False)
     safe = 2.0 ** (MAX_EXPONENT[backend.precision(A)] / (2 * tau) - 1)  # even their squares fit
-    largest, *hinted = backend.usual_bounds((safe, *[0] * len(hints)), size, *hints)
+    largest, *hinted = backend.bounds(size, *hints, usual=(safe, *[0] * len(hints)))
     if largest <= safe:
         return Screened(A, size, largest, None, None, hinted)
     finite = xp.all(xp.isfinite(A), axis=(-2, -1))

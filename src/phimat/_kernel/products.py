@@ -1,8 +1,17 @@
-"""Products outside the kernel, which must keep full precision in their derivatives too."""
+"""Products of stacks of matrices.
+
+Outside a kernel they are operations, so that their derivatives keep full precision too.
+"""
 
 import math
 
-from phimat_backends import Array, Backend, Product
+from phimat_backends import Array, Backend, Engine, Product
+
+
+def multiply_each(backend: Engine, stack: Array, Y: Array) -> Array:
+    """Each matrix on axis −3 of `stack` times Y, as one tall product inside a kernel."""
+    tall = backend.reshape(stack, (*stack.shape[:-3], -1, stack.shape[-1]))
+    return backend.reshape(backend.matmul(tall, Y), stack.shape)
 
 
 def in_one_batch(backend: Backend, *stacks: Array) -> list[Array]:
@@ -42,3 +51,10 @@ def multiply(backend: Backend, F: Array, B: Array) -> Array:
     product = backend.apply(Product(), xp.reshape(F, (*rest, n, n)), wide)
     inverse = tuple([order.index(i) for i in range(axes + 2)])
     return xp.permute_dims(xp.reshape(product, B.shape), inverse)
+
+
+def members(backend: Backend, stack: Array) -> list[Array]:
+    """Each member of a stack, as a stack of one. An index would have a gradient full of zeros."""
+    if stack.shape[0] == 1:
+        return [stack]
+    return [x[None, ...] for x in backend.xp.unstack(stack)]

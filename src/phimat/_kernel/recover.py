@@ -13,7 +13,8 @@ import numpy as np
 from phimat._tables.series import lift, split
 from phimat_backends import Array, Engine
 
-from .cancellation import add_product, product
+from .compensated import add_product, product
+from .products import multiply_each
 from .triangular import Bands
 
 # The last few squarings magnify the rounding of a diagonal entry at most 2³-fold.
@@ -22,7 +23,7 @@ PLAIN_LEVELS = 3
 SAFE_INDEX = 2
 
 
-class State(NamedTuple):
+class Phis(NamedTuple):
     """What is doubled."""
 
     P: Array  # φ₀
@@ -30,16 +31,16 @@ class State(NamedTuple):
     Phi: Array  # φ₁, …, φₚ, lifted and stacked on axis −3; None if p = 0
 
 
-class Care(NamedTuple):
+class Safeguards(NamedTuple):
     """What some matrices of a batch need at each doubling. A field is None if none does."""
 
     bands: Bands | None  # the triangular step
-    delicate: Array | None  # products that do not cancel
+    needs_compensation: Array | None  # in its products
 
 
 def double(
-    backend: Engine, level: Array | int, state: State, care: Care, even: bool = True
-) -> State:
+    backend: Engine, level: Array | int, state: Phis, safeguards: Safeguards, even: bool = True
+) -> Phis:
     """One doubling, for all j at once. For any l from 0 to j,
 
         2ʲφⱼ(2X) = φⱼ₋ₗφₗ + Σₖ₌ₗ₊₁..ⱼ φₖ/(j − k)! + Σₖ₌ⱼ₋ₗ₊₁..ⱼ φₖ/(j − k)!.
@@ -49,30 +50,30 @@ def double(
     """
     P, Phi = state.P, state.Phi
     if Phi is not None:
-        Phi = advance(backend, Phi, P, Phi, care, even)
+        Phi = advance(backend, Phi, P, Phi, safeguards, even)
     square, excess, _ = backend.when(
         level > PLAIN_LEVELS,
         partial(_mend_diagonal, backend, P),
-        State(product(backend, P, P, care.delicate), state.excess, None),
+        Phis(product(backend, P, P, safeguards.needs_compensation), state.excess, None),
     )
-    return State(square, excess, Phi)
+    return Phis(square, excess, Phi)
 
 
 def advance(
-    backend: Engine, Psi: Array, P: Array, Phi: Array, care: Care, even: bool = True
+    backend: Engine, Psi: Array, P: Array, Phi: Array, safeguards: Safeguards, even: bool = True
 ) -> Array:
     """The doubling's right side over 2ʲ, with a stack Ψ₁, …, Ψₚ for every φ but the factor φₗ."""
     p = Psi.shape[-3]
     if p == 1:
         sums = Psi * 0.5
-        return add_product(backend, sums, sums, P[..., None, :, :], care.delicate)
+        return add_product(backend, sums, sums, P[..., None, :, :], safeguards.needs_compensation)
     sums = backend.mix(backend.constant(P, _sum_weights, p, backend.precision(P), even), Psi)
-    sums += products(backend, Psi, P, Phi, care, even)
+    sums += products(backend, Psi, P, Phi, safeguards, even)
     return sums
 
 
 def products(
-    backend: Engine, Psi: Array, P: Array, Phi: Array, care: Care, even: bool = True
+    backend: Engine, Psi: Array, P: Array, Phi: Array, safeguards: Safeguards, even: bool = True
 ) -> Array:
     """Ψⱼ₋ₗΦₗ/2ʲ for j = 1, …, p, where Φ₀ = P.
 
@@ -81,17 +82,17 @@ def products(
     p = Psi.shape[-3]
     weights = backend.constant(P, _product_weights, p, backend.precision(P), even)
     if not even:
-        return backend.multiply_each(Psi * weights, P)
+        return multiply_each(backend, Psi * weights, P)
     if p == 1:
-        return product(backend, Psi * weights, P[..., None, :, :], care.delicate)
+        return product(backend, Psi * weights, P[..., None, :, :], safeguards.needs_compensation)
     splits = [(j - j // 2, j // 2) for j in range(1, p + 1)]
     upper = backend.stack([Psi[..., k - 1, :, :] for k, _ in splits])
     lower = backend.stack([Phi[..., k - 1, :, :] if k else P for _, k in splits])
     upper *= weights
-    return product(backend, upper, lower, care.delicate)
+    return product(backend, upper, lower, safeguards.needs_compensation)
 
 
-def _mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:
+def _mend_diagonal(backend: Engine, P: Array, doubled: Phis) -> Phis:
     """Give φ₀² the diagonal that doubling E = φ₀ − I by E² + 2E gives, where that is near 1.
 
     Adding I rounds away what a slow mode has to say, and every squaring doubles the loss. Only
@@ -102,7 +103,7 @@ def _mend_diagonal(backend: Engine, P: Array, doubled: State) -> State:
     excess = backend.row_sums(backend.set_diagonal(P * P.mT, excess * (2 + excess)))
     near, plain = xp.abs(excess) < 0.5, backend.diagonal(square)
     diagonal, excess = xp.where(near, 1 + excess, plain), xp.where(near, excess, plain - 1)
-    return State(backend.set_diagonal(square, diagonal), excess, None)
+    return Phis(backend.set_diagonal(square, diagonal), excess, None)
 
 
 def inverse_factorials(p: int, bits: int) -> tuple[Array, Array]:

@@ -16,14 +16,20 @@ from fractions import Fraction
 from functools import lru_cache, reduce
 from itertools import count
 from operator import add
+from typing import NamedTuple
 
 from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import Apply, Array, Arrays, Engine, Operation, Shape
 
-from .exp_over_power import PLAIN_UP_TO, exp_over_power, normalised
-
 _UNITS_ABOVE = 7  # the radius up to which the plain coefficients are in single precision's range
+# log 2 in two parts, the first so short that its multiples are exact (Cody and Waite).
+_LOG_2 = {
+    24: (0.693359375, -2.1219444005469057e-4),
+    53: (0.6931471803691238, 1.9082149292705877e-10),
+}
+_LARGEST_EXPONENT = 2.0**20  # beyond that of any zᵏ
+_PLAIN_UP_TO = 12  # repeated squaring loses about k units of roundoff
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ def _phi(backend: Engine, z: Array, k: int, order: int) -> Array:
     xp, is_complex = backend.xp, backend.is_complex(z)
     if not is_complex and k == 1 and order == 0:
         return _first(backend, z)
-    if not is_complex and k <= PLAIN_UP_TO:  # real arithmetic finds the limits by itself
+    if not is_complex and k <= _PLAIN_UP_TO:  # real arithmetic finds the limits by itself
         return _in_two_domains(backend, z, k, order)
     rises, falls = z == math.inf, backend.real(z) == -math.inf
     value = _in_two_domains(backend, z + (z - z), k, order)  # any infinity becomes NaN
@@ -84,7 +90,7 @@ def _first(backend: Engine, x: Array) -> Array:
     """φ₁ of real numbers, (eˣ − 1)/x, which is all that most models ask for."""
     xp, half = backend.xp, x * 0.5
     large = x > _log_of_largest(backend, x) - 1
-    m = backend.expm1(xp.where(large, half, x))
+    m = xp.expm1(xp.where(large, half, x))
     quotient = m / x
     return xp.where(x == half, m + 1, xp.where(large, quotient * m, quotient))  # at 0 and ±Inf
 
@@ -95,7 +101,7 @@ def _in_two_domains(backend: Engine, z: Array, k: int, order: int) -> Array:
     if k == 0:
         return xp.exp(z)
     size, (radius, near, far, rising) = xp.abs(z), _expansions(k, order, bits)
-    if not backend.is_complex(z) and k <= PLAIN_UP_TO:
+    if not backend.is_complex(z) and k <= _PLAIN_UP_TO:
         # eᶻ in halves. Beyond the cap the result overflows, and Inf/Inf would be NaN.
         inverse, x = 1 / z, backend.at_most(z, 2 * _log_of_largest(backend, z) - 1)
         half = xp.exp(x * 0.5)
@@ -105,9 +111,9 @@ def _in_two_domains(backend: Engine, z: Array, k: int, order: int) -> Array:
         inverse = xp.conj(z) * scale * scale
         leading = rising.times(backend, inverse, half * inverse) * half
     else:
-        zeta, e = normalised(backend, z)
+        zeta, e = _normalised(backend, z)
         inverse = backend.exp2(-e) / zeta if backend.is_complex(z) else 1 / z
-        significand, exponent = exp_over_power(backend, z, zeta, e, k)
+        significand, exponent = _exp_over_power(backend, z, zeta, e, k)
         leading = ldexp(backend, rising.times(backend, inverse, significand), exponent)
     rest = far.times(backend, inverse, reduce(lambda x, _: x * inverse, range(order), inverse))
     outside = leading + rest if order % 2 else leading - rest
@@ -163,3 +169,53 @@ def _expansions(k: int, r: int, bits: int) -> tuple[int, _Series, _Series, _Seri
         series(Fraction(math.factorial(r), math.factorial(k - 1)), far, 1 / radius),
         series(Fraction(1), rising, 1 / radius),
     )
+
+
+def _normalised(backend: Engine, z: Array) -> Arrays:
+    """(ζ, e) with z = ζ·2ᵉ and 1 ≤ |ζ| ≤ 2, or a little more at the top of the range."""
+    xp = backend.xp
+    e = backend.at_most(xp.floor(xp.log2(xp.abs(z))), MAX_EXPONENT[backend.precision(z)] - 2.0)
+    return z * backend.exp2(-e), e
+
+
+def _exp_over_power(backend: Engine, z: Array, zeta: Array, e: Array, k: int) -> Arrays:
+    """eᶻ/zᵏ as a significand and an exponent, given `_normalised(z)`.
+
+    It has a few units of roundoff, even where eᶻ and zᵏ are both far out of range.
+    """
+    high, low = _LOG_2[backend.precision(z)]
+    n = backend.xp.round(backend.real(z) / math.log(2))
+    n = backend.at_most(backend.at_least(n, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
+    power, shift = (zeta**k, 0) if k <= _PLAIN_UP_TO else _long_power(backend, zeta, k)
+    return backend.xp.exp(z - n * high - n * low) / power, n - k * e - shift
+
+
+class _Long(NamedTuple):
+    """(head + rest)·2ᵉ, where the head is so short that heads multiply exactly."""
+
+    head: Array
+    rest: Array
+    e: Array
+
+
+def _long_power(backend: Engine, zeta: Array, k: int) -> Arrays:
+    """ζᵏ as a significand and an exponent, by squaring in about 1½ times the precision."""
+    xp, grid = backend.xp, 2.0 ** (backend.precision(zeta) // 2 - 2)
+
+    def split(exact: Array, small: Array, e: Array) -> _Long:
+        x, shift = _normalised(backend, exact + small)
+        head = xp.round(backend.real(x) * grid) / grid
+        if backend.is_complex(x):
+            head = head + 1j * backend.cast(xp.round(xp.imag(x) * grid) / grid, x.dtype)
+        scale = backend.exp2(-shift)
+        return _Long(head, (exact * scale - head) + small * scale, e + shift)
+
+    def times(x: _Long, y: _Long) -> _Long:
+        return split(x.head * y.head, x.head * y.rest + x.rest * (y.head + y.rest), x.e + y.e)
+
+    power = base = split(zeta, 0, 0)
+    for digit in bin(k)[3:]:
+        power = times(power, power)
+        if digit == "1":
+            power = times(power, base)
+    return power.head + power.rest, power.e

@@ -102,7 +102,7 @@ def restore(backend: Engine, P: Array, bands: Bands, level: Array | int) -> Arra
     # them in range whenever the product is.
     pairs, four = ldexp(backend, bands.pairs, -level), backend.constant(P, float, 4)
     root, quarter = xp.exp(pairs[..., 0, :]), pairs[..., 1, :]
-    slope = xp.where(xp.abs(quarter) < 1e-20, four, backend.expm1(4 * quarter) / quarter)
+    slope = xp.where(xp.abs(quarter) < 1e-20, four, xp.expm1(4 * quarter) / quarter)
 
     if rotates is not None:
         # exp of a block is e^μ·(cos ω·I + sinc ω·(block − μI)).

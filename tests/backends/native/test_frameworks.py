@@ -8,7 +8,7 @@ import torch
 import phimat
 from bench.oracle import error, phis
 from cases import awkward, gradient, like
-from phimat_backends._jax import machine
+from phimat_backends._jax import cpu
 from phimat_backends._native import settings
 from phimat_backends._torch.arrays import PlainTorchBackend
 
@@ -50,7 +50,7 @@ def test_jax_lowers_to_the_same_text_each_time():
 
 
 def test_jax_reports_a_damaged_program():
-    call = jax.ffi.ffi_call(machine._target(), jax.ShapeDtypeStruct((1, 2, 2), float))
+    call = jax.ffi.ffi_call(cpu._target(), jax.ShapeDtypeStruct((1, 2, 2), float))
     for program in b"short", bytes(500):
         with pytest.raises(Exception, match=r"does not fit|no such variant"):
             call(np.ones((1, 2, 2)), program=program).block_until_ready()

@@ -1,19 +1,96 @@
-"""How "pade" chooses a degree and a scaling: lines 1 to 25 of Algorithm 5.1.
+"""How each method chooses the degree of its approximant and the number s of doublings.
 
-Sizes are base-2 logarithms, with the candidates on a last axis.
+Both take the cheapest pair whose backward error is below the unit roundoff, by the thresholds θ of
+Al-Mohy and Liu, arXiv:2506.01193.
 """
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
 
 from phimat._tables.candidates import Candidate, candidates, column
 from phimat_backends import Array, Engine, estimate_one_norm
 
-from .choice import Choice
+from .norms import effective_norm, has_gaps
+from .products import multiply_each
 
+# The terms of the series for X = A/2ˢ reach about e^α, while ‖e^X‖ ≥ e^μ for the mean μ of
+# the eigenvalues' real parts. So α − μ bounds the logarithm of the cancellation. Holding it
+# to this costs damped matrices a doubling, and others little or nothing.
+_CANCELLATION = 3.5
 _EXACT_UP_TO = 150  # the order up to which forming the powers is faster than estimating norms
 
 
-def choose(backend: Engine, A: Array, size: Array, largest: float, p: int, method: str) -> Choice:
+class Choice(NamedTuple):
+    """What a method's rule decides for a batch."""
+
+    rank: Callable[[], Array]  # finds each matrix's place in the table of candidates
+    scaling: Array  # each matrix's s, as a float
+    powers: Array | None = None  # …, A², A, if the rule formed them
+    needs_compensation: Array | None = None  # for which matrices they cancel, if the rule looked
+
+
+def for_taylor(
+    backend: Engine,
+    A: Array,
+    size: Array,
+    largest: float,
+    p: int,
+    method: str,
+    bordered: bool = False,
+) -> Choice:
+    """The rule of "auto".
+
+    A doubling costs at least as much as a step up in degree, so s is the least that the highest
+    degree allows, and the degree is then the lowest that is enough. A matrix with zeros off its
+    diagonal takes the highest, for the sake of the result's small entries. In a `bordered` matrix
+    the leading block counts on its own, and may be damped unseen.
+    """
+    xp, bits = backend.xp, backend.precision(A)
+    tau, theta, small = _limits(method, p, bits)
+
+    def rank(extent: Array) -> Array:
+        extent = xp.where(has_gaps(backend, A, size), xp.full_like(extent, theta), extent)
+        return xp.searchsorted(backend.constant(size, _thresholds, method, p, bits), extent)
+
+    if largest <= small:
+        return Choice(lambda: rank(size), xp.zeros_like(size))
+
+    powers = backend.powers(A, tau)  # the polynomial needs them anyway
+    alpha, needs_compensation = effective_norm(backend, powers, size, careful=largest == math.inf)
+    mu = -alpha if bordered else xp.mean(backend.diagonal(backend.real(powers[-1, ...])), axis=-1)
+    excess = backend.larger(alpha / theta, (alpha - mu) / _CANCELLATION)
+    scaling = xp.ceil(xp.log2(backend.at_least(excess, 1.0)))
+
+    def scaled_rank() -> Array:
+        # Only the degrees above `small` are high enough for α to stand in for the norm.
+        least = backend.at_most(size, 1.001 * small)
+        return rank(backend.larger(alpha * backend.exp2(-scaling), least))
+
+    return Choice(scaled_rank, scaling, powers, needs_compensation)
+
+
+@lru_cache(maxsize=256)
+def _limits(method: str, p: int, bits: int) -> tuple[int, float, float]:
+    """τ and θ of the highest degree, and the norm up to which a shorter block will do."""
+    table = candidates(method, p, bits)
+    small = max(c.theta for c in table if c.block < table[-1].block)
+    return table[-1].block, table[-1].theta, min(small, _CANCELLATION / 2)
+
+
+def _thresholds(method: str, p: int, bits: int) -> list[float]:
+    """The sizes at which each candidate hands over to the next."""
+    tau, _, small = _limits(method, p, bits)
+    table = candidates(method, p, bits)[:-1]
+    return [c.theta if c.block == tau else min(c.theta, small) for c in table]
+
+
+def for_pade(backend: Engine, A: Array, size: Array, largest: float, p: int, method: str) -> Choice:
+    """The rule of "pade": lines 1 to 25 of Algorithm 5.1.
+
+    Sizes are base-2 logarithms, with the candidates on a last axis.
+    """
     xp, bits = backend.xp, backend.precision(A)
     table = candidates(method, p, bits)
     highest = _r_max(table[-1], p) + 1
@@ -54,9 +131,9 @@ def _estimate_norms(backend: Engine, A: Array, highest: int) -> Array:
     conj = xp.conj if backend.is_complex(A) else lambda x: x
 
     def times(rows: Array, M: Array) -> Array:
-        rows = backend.multiply_each(backend.multiply_each(rows, M), M)
+        rows = multiply_each(backend, multiply_each(backend, rows, M), M)
         for i in range(1, highest - 1):
-            higher = backend.multiply_each(rows[..., i:, :, :], M)
+            higher = multiply_each(backend, rows[..., i:, :, :], M)
             rows = xp.concat([rows[..., :i, :, :], higher], axis=-3)
         return rows
 

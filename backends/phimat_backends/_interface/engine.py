@@ -1,12 +1,26 @@
-"""Arithmetic: what a kernel computes with, besides the standard's own functions in `xp`."""
+"""The engine: all that a kernel sees of an adapter, besides the standard's own functions in `xp`.
 
-from collections.abc import Callable, Hashable
+That is some arithmetic, and the few ways in which a kernel's course may depend on its data.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from .aliases import Array, Shape
+
+Turn: TypeAlias = Callable[[Any, Any, Any], Any]  # (level, state, fixed) -> state
+Tree = TypeVar("Tree")  # an array, None, or a list or named tuple of trees
+
+
+def each(function: Callable[..., Array], tree: Any, *others: Any) -> Any:
+    """The tree of `function`'s values on the corresponding arrays of some trees."""
+    if isinstance(tree, (tuple, list)):
+        branches = [each(function, *alike) for alike in zip(tree, *others, strict=True)]
+        return branches if isinstance(tree, list) else type(tree)(*branches)
+    return None if tree is None else function(tree, *others)
 
 
 class Arithmetic:
@@ -14,6 +28,7 @@ class Arithmetic:
 
     def __init__(self, xp: Any) -> None:
         self.xp = xp
+        self.name = getattr(xp, "__name__", "").removeprefix("array_api_compat.").partition(".")[0]
 
     # Supply these where the library traces, differentiates or strays from the standard
 
@@ -36,10 +51,6 @@ class Arithmetic:
     def exp2(self, k: Array) -> Array:
         """2ᵏ exactly, for whole numbers held as floats; maybe zero below the normal range."""
         return 2.0**k
-
-    def expm1(self, z: Array) -> Array:
-        """eᶻ − 1, accurate near zero for complex z too."""
-        return self.xp.expm1(z)
 
     # Tuning: dtypes and entries
 
@@ -86,10 +97,6 @@ class Arithmetic:
             total = total * x + c
         return total
 
-    def count_below(self, rising: Array, x: Array) -> Array:
-        """For each entry of x, how many entries of a short sorted vector it exceeds; NaN all."""
-        return self.xp.count_nonzero(~(x[..., None] <= rising), axis=-1)
-
     # Tuning: products
 
     def matmul(self, X: Array, Y: Array) -> Array:
@@ -131,13 +138,6 @@ class Arithmetic:
         flat = self.reshape(stack, (*batch, k, rows * columns))
         return self.reshape(C @ flat, (*batch, C.shape[0], rows, columns))
 
-    def multiply_each(self, stack: Array, Y: Array) -> Array:
-        """Each matrix on axis −3 of `stack` times Y, as one tall product."""
-        shape = stack.shape
-        return self.reshape(
-            self.matmul(self.reshape(stack, (*shape[:-3], -1, shape[-1])), Y), shape
-        )
-
     # Tuning: diagonals
 
     def eye(self, like: Array, offset: int = 0, dtype: Any = None) -> Array:
@@ -147,9 +147,6 @@ class Arithmetic:
     def diagonal(self, X: Array, offset: int = 0) -> Array:
         """A diagonal of each matrix. It may be a view."""
         return self.xp.linalg.diagonal(X, offset=offset)
-
-    def diagonal_mean(self, X: Array) -> Array:
-        return self.row_sums(self.diagonal(X)) / X.shape[-1]
 
     def set_diagonal(self, X: Array, values: Array, offset: int = 0) -> Array:
         """X with its diagonal −1, 0 or 1 replaced. X may be overwritten."""
@@ -189,3 +186,72 @@ def _constant(
     args: tuple[Hashable, ...],
 ) -> Array:
     return backend.upload(table(*args), dtype, device)
+
+
+def merge(backend: Arithmetic, mask: Array, new: Tree, old: Tree) -> Tree:
+    """`new` for the members of the batch that `mask` picks, `old` for the rest."""
+
+    def merged(x: Array, y: Array) -> Array:
+        return x if x is y else backend.xp.where(mask[(..., *[None] * (x.ndim - mask.ndim))], x, y)
+
+    return each(merged, new, old)
+
+
+class Engine(Arithmetic):
+    """Arithmetic and control flow: all that a kernel sees of an adapter.
+
+    The defaults suit an accelerator: whole batches, masks, and no host read but `bounds`.
+    """
+
+    # Supply these where values cannot be read, as under a tracer
+
+    compiles_loops = False  # if it does, a state keeps its shapes, and nothing in it is read
+
+    def bounds(self, *arrays: Array, usual: Sequence[float] = ()) -> list[float]:
+        """The largest entry of each real array, in one host read; infinite under a tracer.
+
+        The first array may hold anything, and a NaN there gives NaN. Up to four more follow,
+        of whole numbers from 0 to 63: the standard reads only scalars, so all share one.
+
+        The arrays may seldom exceed their `usual` bounds, the later ones less seldom. An adapter
+        that records may then answer with those, and check them as it replays.
+        """
+        xp = self.xp
+        first, *rest = (xp.max(self.cast(x, arrays[0].dtype)) for x in arrays)
+        z = complex(first + 1j * sum(x * 64**i for i, x in enumerate(rest)))
+        return [z.real, *(z.imag // 64**i % 64 for i in range(len(rest)))]
+
+    def repeat(self, step: Turn, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+        """Run `state = step(level, state, fixed)` for level = count, …, 1, for each member.
+
+        `counts` has the batch's shape, which leads every array's. `most` is from `bounds`.
+        """
+        if counts.ndim and most:
+            levels = self.xp.arange(int(most), dtype=counts.dtype, device=self.device(counts))
+            busy = counts[..., None] > levels
+        for level in range(int(most), 0, -1):
+            new = step(level, state, fixed)
+            state = merge(self, busy[..., level - 1], new, state) if counts.ndim else new
+        return state
+
+    # Tuning
+
+    def on_host(self, x: Array) -> bool:
+        """Whether reading x costs no synchronisation."""
+        return False
+
+    def when(self, needed: Array, function: Callable[[Tree], Tree], x: Tree) -> Tree:
+        """function(x); or x, at the adapter's choice, if no entry of `needed` is true."""
+        return x if needed is False else function(x)
+
+    def unfold(self, step: Callable[[Any, Array], Array], start: Array, indices: range) -> Array:
+        """The matrices xⱼ = step(j, the one before), stacked by rising j on axis −3.
+
+        The first index stands for `start`.
+        """
+        terms = [start]
+        for j in indices[1:]:
+            terms.append(step(j, terms[-1]))
+        if len(terms) == 1:
+            return start[..., None, :, :]
+        return self.stack(terms[:: indices.step])

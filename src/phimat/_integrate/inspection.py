@@ -56,7 +56,7 @@ def _fourth_differences() -> Array:
 
 
 @dataclass(frozen=True)
-class Safeguards:
+class Inspector:
     backend: Backend
     equation: Equation
     method: Method
