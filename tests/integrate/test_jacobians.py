@@ -57,6 +57,22 @@ def test_a_rough_jacobian_costs_no_accuracy(jac, step):
     np.testing.assert_allclose(y, exact_end(f, [2, 0], 10), atol=3e-5)
 
 
+@pytest.mark.parametrize("options", [{"jac": [[-50.0, 0], [0, -75]]}, {"jac_sparsity": np.eye(2)}])
+def test_a_rough_jacobian_spoils_no_gradient_at_a_steady_state(options):
+    k = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    y = integrate(lambda t, y: 5 * (k - y**3 + y.flip(0) - y), k.detach(), [0, 3], **options).y
+    np.testing.assert_allclose(torch.autograd.grad(y[1, 0], k)[0], [4 / 15, 1 / 15], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("K", "rtol"), [(1e-4, 1e-3), (1e-5, 1e-4), (1e-8, 1e-6)])
+def test_a_substrate_is_not_used_beyond_zero(K, rtol):
+    def f(t, y):
+        return [-(rate := y[0] / (K + y[0])), rate, -1]
+
+    y = integrate(f, [1, 0, 1], [0, 2], rtol=rtol, atol=K / 100).y
+    np.testing.assert_allclose(y[1], [0, 1, -1], atol=K)
+
+
 def test_a_sparse_jacobian_that_is_far_too_stiff_is_warned_of():
     jac = -1e9 * sparse.eye_array(101)
     with pytest.warns(RuntimeWarning, match="max_steps"):

@@ -97,6 +97,24 @@ def test_each_side_of_a_stop_sees_its_own_branch(options, is_closed, times):
     assert solution.steps < 30
 
 
+@pytest.mark.parametrize("options", METHODS)
+def test_a_schedule_may_switch_at_the_last_time(options):
+    stops = np.add.outer([0, 24, 48], [0, 0.1]).ravel()
+    y = integrate(
+        lambda t, y: 100 * (t % 24 < 0.1), 0.0, [0, 72], tstops=stops, step=0.5, **options
+    ).y
+    assert y[1] == pytest.approx(30, rel=1e-12)
+
+
+def test_equal_stops_that_need_a_gradient_are_warned_of():
+    stops = torch.ones(2, requires_grad=True)
+    with pytest.warns(RuntimeWarning, match="share the gradient"):
+        y = integrate(
+            lambda t, y: (t > stops).sum() + 0 * y, torch.zeros(1), [0, 2], tstops=stops
+        ).y
+    assert torch.autograd.grad(y[1, 0], stops)[0].sum() == pytest.approx(-2, rel=1e-4)
+
+
 def test_stops_survive_the_users_arithmetic(rng):
     levels = rng.standard_normal(201)
     solution = integrate(
@@ -187,11 +205,13 @@ def test_jax_without_doubles_counts_from_the_first_time():
             integrate(lambda t, y: -y, jnp.ones(1), [0, 1e9, 1e9 + 1])
 
 
-@pytest.mark.parametrize("times", [[0, 1], np.arange(2.0), torch.arange(2.0).double()])
+@pytest.mark.parametrize(
+    "times", [[0, 1], [200, 201], torch.arange(2.0).double(), torch.tensor([2000.0, 2001])]
+)
 def test_a_network_may_take_t_beside_a_single_state(times):
     layer = torch.tensor([[1.0], [-1.0]])
     y = integrate(lambda t, y: torch.cat([t[None], y]) @ layer, torch.zeros(1), times, rtol=1e-4).y
-    assert y[1, 0] == pytest.approx(np.exp(-1), rel=1e-4)
+    assert y[1, 0] == pytest.approx(float(times[0]) * (1 - np.exp(-1)) + np.exp(-1), rel=1e-4)
 
 
 @pytest.mark.parametrize("start", [0, 1, -1e6])

@@ -1,7 +1,7 @@
 """PyTorch: arrays and arithmetic. backend.py takes them to the transformations."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -149,6 +149,9 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
 
     def exp2(self, k: Array) -> Array:
         return torch.exp2(k)
+
+    def unstack(self, x: Array) -> Sequence[Array]:
+        return x.unbind()
 
     def row_sums(self, X: Array) -> Array:
         return X.sum(-1)

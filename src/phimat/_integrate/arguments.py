@@ -62,13 +62,20 @@ def set_up(f: Any, y0: Any, times: Any, options: Options) -> Problem:
     backend, y, dtype, action = _state(y0, times, options)
     axes = options.batch_axes
     batch, system = tuple(y.shape[:axes]), tuple(y.shape[axes:])
-    grid = Times.of(backend, times, options.tstops, y, batch)
+    grid = Times.of(backend, times, options.tstops, y, batch, may_widen=True)
     if 0 in y.shape:
         return Problem(
             backend, Layout(backend, batch, system, system), grid.given, None, None, dtype
         )
 
-    grid, first = grid.fit_for(f, y, batch, options.rtol)
+    try:
+        first = grid.first_value(f, y, batch, options.rtol)
+    except (TypeError, RuntimeError):
+        if backend.precision(grid.times) == backend.precision(y):
+            raise
+        # f takes no double t, as when t and y go into one layer of a network.
+        grid = Times.of(backend, times, options.tstops, y, batch, may_widen=False)
+        first = grid.first_value(f, y, batch, options.rtol)
     f, options = (
         grid.counted_from_origin(f),
         replace(options, jac=grid.counted_from_origin(options.jac)),

@@ -5,7 +5,8 @@ so that a step may be far shorter than the spacing of floats, as it can be at t 
 
 The user's `tstops` cut the interval into segments, in each of which f is smooth. Steps end on
 them, and f is asked only about times a little inside the segment, so that it cannot matter
-whether a switch was written with < or with ≤.
+whether a switch was written with < or with ≤. That holds at the first and last times too, where a
+periodic schedule often has a switch that is not among the stops.
 """
 
 from dataclasses import dataclass
@@ -68,12 +69,11 @@ class Clock:
         if stops is None:
             return Segment(end, time, backend.detach(end))
         end = xp.min(xp.where((stops > time) & (stops < end), stops, end), axis=0)
-        stops, last, half = backend.detach(stops), backend.detach(end), (end - time) / 2
+        last, half = backend.detach(end), (end - time) / 2
 
         def margin(at: Array) -> Array:
             size = xp.maximum(abs(at), abs(self.start)) + abs(self.origin)
-            size = backend.detach(xp.minimum(_INSIDE * self.roundoff * size + 1e-36, half))
-            return xp.where(xp.any(abs(stops - at) <= size, axis=0), size, 0 * size)
+            return backend.detach(xp.minimum(_INSIDE * self.roundoff * size + 1e-36, half))
 
         return Segment(end, time + margin(time), last - margin(last))
 

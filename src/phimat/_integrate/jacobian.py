@@ -58,6 +58,10 @@ class Jacobian:
     directions: Array  # of the derivatives, on a first axis; None for a large sparse `jac`
 
     @property
+    def rests_on_user(self) -> bool:
+        return self.given is not None or self.pattern is not None
+
+    @property
     def remedies(self) -> int:
         """How many doubts have an answer."""
         return 0 if self.directions is None else 2

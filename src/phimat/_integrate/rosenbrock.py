@@ -34,6 +34,7 @@ _SWEEPS = (2, slice(0, 3)), (3, slice(0, 4)), (4, slice(3, 4))
 _SLOW = 0.5  # the rate of convergence from which the error estimate is not to be trusted
 _ROUGH = 0.05  # the same at the step's start, where a true Jacobian has the rate 0
 _SHORT_PROBE = 0.75  # the power of roundoff by which the last probe moves y; a quarter is left
+_STOPPED = 0.5  # of an entry's motion, which its rate at zero would undo
 _REJECTED = 20.0  # an error that about halves the step
 _ROUNDING_ALLOWED = 10  # times the tolerance, for all steps together
 _FORCING_PROBE = 1e-2  # of the way to the first node: near enough to keep to a moving contact
@@ -216,11 +217,18 @@ class Rosenbrock:
             matters = (error <= 1) & ((undamped > 1) | (doubts > remedies))
             is_lost = self._fails_at(trial.end, step, trial, scale, matters, _SLOW)
             error, is_due = choose(is_lost, error + _REJECTED, error), is_due | is_lost
+            error = choose(
+                self._leaps_zero(step, trial, scale, error <= 1), error + _REJECTED, error
+            )
             rounding = rounding + self._rounding(step, trial, scale, error <= 1) ** 2
 
         # A Jacobian that does not even hold at the start is replaced, and the step is repeated.
-        is_wrong = self._fails_at(step.start, step, trial, scale, is_due, _ROUGH)
-        error = choose(is_wrong & (doubts < remedies), error + _REJECTED, error)
+        # A gradient can suffer from it where y does not, so then no step goes unchecked.
+        is_strict = self.jacobian.rests_on_user and self.backend.is_tracked(trial.end.y)
+        to_check = is_due | ((error <= 1) & ~step.idle & is_strict)
+        is_wrong = self._fails_at(step.start, step, trial, scale, to_check, _ROUGH)
+        is_repeated = is_wrong & ((doubts < remedies) | (is_strict and not self.is_fixed))
+        error = choose(is_repeated, error + _REJECTED, error)
         return error, Memory(choose(is_wrong, doubts + 1, doubts), rounding, is_forced | is_due)
 
     def is_accurate(self, memory: Memory) -> Array:
@@ -237,18 +245,16 @@ class Rosenbrock:
         step is far shorter, so as not to cross a kink that the solution only runs along.
         """
         backend, xp, tolerance = self.backend, self.backend.xp, self.tolerance
-        linear, flow, detach = trial.stages.linear, trial.stages.flow, backend.detach
+        y = backend.detach(point.y)
         short = 2.0 ** (-_SHORT_PROBE * backend.precision(scale)) / tolerance.rtol
 
         def power_step(probe: Probe) -> Probe:
-            t, y, F = map(detach, point)
             count, is_slow, direction, growth = probe
             size = backend.choose(count == 2, 0 * count + short, 0 * count + max(short, 1))
             moved = y + scale * direction * (size / growth)
             if not backend.is_complex(y):  # amounts keep their sign
                 moved = xp.where((moved < 0) == (y < 0), moved, y / 2)
-            mismatch = step.h * (self.equation.rates(t, moved) - F) - linear.product(moved - y)
-            image = detach(flow.damped(mismatch)) / scale
+            image = self._nonlinearity(point, moved, step, trial) / scale
             growth = tolerance.largest(abs(image))
             least = rate * backend.choose(count == 0, size / 2, size)  # the first is a guess
             is_slow = is_slow & (growth > least)
@@ -259,7 +265,7 @@ class Rosenbrock:
             )
 
         def searched(wanted: Array) -> Array:
-            signs = backend.real(detach(trial.error))
+            signs = backend.real(backend.detach(trial.error))
             direction = xp.copysign(backend.constant(scale, scatter, scale.shape[-1]), signs)
             zero = 0 * trial.memory.doubts
             probe = Probe(zero, wanted, backend.cast(direction, point.y.dtype), zero + 1)
@@ -268,6 +274,31 @@ class Rosenbrock:
             ).is_slow
 
         return backend.if_anywhere(wanted, searched, wanted)
+
+    def _leaps_zero(self, step: Step, trial: Trial, scale: Array, wanted: Array) -> Array:
+        """Whether an entry has run straight through zero, where f would have stopped it.
+
+        A rate such as y/(K + y) with a tiny K is the same on both sides, so no stage can tell.
+        """
+        backend, xp, y = self.backend, self.backend.xp, self.backend.detach(step.start.y)
+        if backend.is_complex(y):
+            return wanted & ~wanted
+        end = backend.detach(trial.end.y)
+        crosses = xp.copysign(end, y * end) < -scale
+
+        def stopped(_: Array) -> Array:
+            effect = self._nonlinearity(trial.end, xp.where(crosses, 0.0, end), step, trial)
+            undone = xp.where(crosses, effect / xp.where(crosses, y - end, 1.0), 0.0)
+            return wanted & (self.tolerance.largest(undone) > _STOPPED)
+
+        return backend.if_anywhere(crosses & wanted, stopped, wanted & ~wanted)
+
+    def _nonlinearity(self, point: Point, moved: Array, step: Step, trial: Trial) -> Array:
+        """What it would add to the step if f departed from J as it does from a point to another."""
+        t, y, F = map(self.backend.detach, point)
+        linear, flow = trial.stages.linear, trial.stages.flow
+        departure = step.h * (self.equation.rates(t, moved) - F) - linear.product(moved - y)
+        return self.backend.detach(flow.damped(departure))
 
     def _rounding(self, step: Step, trial: Trial, scale: Array, wanted: Array) -> Array:
         """The error of the step's φⱼ, in units of what all steps together are allowed.

@@ -7,7 +7,7 @@ them from the first instead.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from .clock import Clock
 from .jacobian import is_function
 
 _SINGLE = 2.0**-24
-_LATE = 16  # times its length from zero, an interval costs single precision four bits
+_LATE = 64  # times its length from zero, an interval costs single precision six bits
 
 
 @dataclass(frozen=True)
@@ -34,20 +34,23 @@ class Times:
     is_constant: bool  # whether the times and the stops surely need no derivative
 
     @classmethod
-    def of(cls, backend: Backend, times: Any, tstops: Any, y: Array, batch: Shape) -> Self:
+    def of(
+        cls, backend: Backend, times: Any, tstops: Any, y: Array, batch: Shape, may_widen: bool
+    ) -> Self:
         own = real_beside(backend, "times", times := _accept.from_file(times), y)
         if own.ndim != 1 or not own.shape[0]:
             raise ValueError(
                 f"times has shape {tuple(own.shape)}; pass a sequence such as [start, end], "
                 "which begins with the time of y0"
             )
-        dtype, origin, blur = own.dtype, 0.0, 0.0
+        dtype, origin, blur, is_single = own.dtype, 0.0, 0.0, backend.precision(y) == 24
         if (values := _values(backend, times)) is not None:
             gaps = np.diff(values)
             if not np.isfinite(values).all() or (np.any(gaps > 0) and np.any(gaps < 0)):
                 raise ValueError("times must be finite, and in rising or falling order")
-            blur = _blur(values) if backend.precision(y) == 24 else 0.0
-        if backend.precision(y) == 24 and (backend is NUMPY or blur or _is_double(backend, times)):
+            blur = _blur(values) if is_single and not _has_dtype(times, "float32") else 0.0
+        wants_double = backend is NUMPY or (find(times) is backend and _has_dtype(times, "float64"))
+        if is_single and may_widen and (blur or wants_double):
             info = backend.xp.__array_namespace_info__()
             dtype = info.dtypes(device=backend.device(y)).get("float64", dtype)
         if blur and dtype == own.dtype and values is not None:
@@ -66,7 +69,9 @@ class Times:
             if math.prod(shape):
                 stops = backend.xp.broadcast_to(held(tstops, origin), shape)
                 stops = stops if len(shape) == 1 else backend.reshape(stops, (-1, shape[-1])).mT
-                roundoff = _SINGLE if "float32" in str(getattr(tstops, "dtype", "")) else 0.0
+                roundoff = _SINGLE if _has_dtype(tstops, "float32") else 0.0
+                if find(tstops) is backend and backend.may_vary(tstops):
+                    _warn_of_ties(_values(backend, tstops), values)
         is_tracked = any(find(x) is backend and backend.is_tracked(x) for x in (times, tstops))
         return cls(
             backend,
@@ -94,27 +99,14 @@ class Times:
             return function
         return lambda t, y: function(t + self.origin, y)
 
-    def fit_for(
-        self, f: Callable[..., Any], y: Array, batch: Shape, rtol: float
-    ) -> tuple[Self, Any]:
-        """These times in a precision that f takes, and its value at the start."""
-        backend, is_wider = self.backend, self.times.dtype != self.backend.real(y).dtype
+    def first_value(self, f: Callable[..., Any], y: Array, batch: Shape, rtol: float) -> Any:
+        """f at the start."""
         if self.origin and self.blur > 30 * rtol and _reads_time(f, y):
             warn(
                 f"f gets t in single precision, which near {self.origin:.9g} is too coarse for the "
-                "tolerance; count the times from the first, or enable double precision"
+                "tolerance; count the times from the first, or use double precision"
             )
-        try:
-            return self, self.counted_from_origin(f)(self.first(y, batch), y)
-        except (TypeError, RuntimeError):
-            # As when t and y go into one layer of a network.
-            if not is_wider or self.blur:
-                raise
-        times, stops = (
-            x if x is None else backend.cast(x, backend.real(y).dtype)
-            for x in (self.times, self.stops)
-        )
-        return replace(self, times=times, stops=stops).fit_for(f, y, batch, rtol)
+        return self.counted_from_origin(f)(self.first(y, batch), y)
 
     def clock(self, step: float | None, axes: int) -> tuple[Clock, Array]:
         """The clock, for times with this many axes; and whether the times are in order."""
@@ -151,8 +143,21 @@ def _values(backend: Backend, x: Any) -> Array | None:
     return None if backend.is_tracked(plain) else backend.host_array(plain).astype(float)
 
 
-def _is_double(backend: Backend, x: Any) -> bool:
-    return find(x) is backend and "float64" in str(x.dtype)
+def _has_dtype(x: Any, name: str) -> bool:
+    return str(getattr(x, "dtype", "")).endswith(name)
+
+
+def _warn_of_ties(stops: Array | None, times: Array | None) -> None:
+    """f cannot be evaluated between equal stops, so each one's part of a jump stays unknown."""
+    if stops is None or times is None:
+        return
+    stops = np.sort(np.atleast_1d(stops), axis=-1)
+    is_inside = (stops > times.min()) & (stops < times.max())
+    if np.any((stops[..., 1:] == stops[..., :-1]) & is_inside[..., 1:]):
+        warn(
+            "some tstops that need a gradient are equal, so they share the gradient of their jump "
+            "equally; list each time once, or move them a little apart"
+        )
 
 
 def _merge(values: Array) -> bool:

@@ -57,4 +57,4 @@ def members(backend: Backend, stack: Array) -> list[Array]:
     """Each member of a stack, as a stack of one. An index would have a gradient full of zeros."""
     if stack.shape[0] == 1:
         return [stack]
-    return [x[None, ...] for x in backend.xp.unstack(stack)]
+    return [x[None, ...] for x in backend.unstack(stack)]
