@@ -140,75 +140,79 @@ def _ray(times: Array, places: Array) -> Ray:
 
 def by_direction(request: Request, solve: Solve, balancing: Array = None) -> Approximation:
     """As `solution`, for A as it is. Errors are measured on balancing·u."""
-    backend, A, terms, times, goal = request
-    xp, like = backend.xp, request.like
+    backend, A, terms, times, _ = request
     if A.mass:
         terms = {j: A.mass.solve(v).astype(v.dtype) if j else v for j, v in terms.items()}
-    sizes = term_sizes(backend, terms)
-
-    def solve_scaled(
-        terms: dict[int, Array], sizes: dict[int, Array], t: complex, fractions: Array
-    ) -> Approximation:
-        sizes = {j: peak for j, peak in sizes.items() if extremes(peak)[1]}
-        if not sizes:
-            return Approximation(xp.stack([xp.zeros_like(like)] * len(fractions)), 0.0)
-        first, forcing, scale = _scaled(backend, terms, sizes, t)
-        found = solve(LinearODE(backend, A, t, fractions, first, forcing, goal, balancing))
-        return found if scale is None else found._replace(u=ldexp(backend, found.u, scale))
-
+    solver = _RaySolver(request, solve, balancing)
     parts: list[Approximation] = []
     source = np.zeros(len(times), int)  # where each time's result is, after the start
     for t, fractions, places, inverse in rays(times):
-        found = _along_ray(backend, solve_scaled, terms, sizes, t, fractions)
+        found = solver.solution(terms, t, fractions)
         if len(times) == 1 or (len(fractions) == len(times) and (np.diff(places) > 0).all()):
             return found
         source[places] = 1 + sum(part.u.shape[0] for part in parts) + inverse
         parts.append(found)
+    if not parts:
+        term_sizes(backend, terms)  # a NaN is refused at t = 0 too
+
+    xp, like = backend.xp, request.like
     start = terms[0] if 0 in terms else xp.zeros_like(like)
-    parts.insert(0, Approximation(start[None, ...], 0.0))
-    index = backend.from_host(source, backend.default_dtype(like, "integral"), like)
-    return _worst_of(parts, xp.take(xp.concat([part.u for part in parts]), index, axis=0))
+    u = xp.concat([start[None, ...], *(part.u for part in parts)])
+    u = xp.take(u, backend.from_host(source, backend.default_dtype(like, "integral"), like), axis=0)
+    error = max((part.error for part in parts), default=0.0)
+    return Approximation(u, error, caveat=max((part.caveat for part in parts), default=""))
 
 
-def _along_ray(
-    backend: Backend,
-    solve: Any,
-    terms: dict[int, Array],
-    sizes: dict[int, Array],
-    t: complex,
-    fractions: Array,
-) -> Approximation:
-    """One direction's results. eᵗᴬ may underflow where eᵗᴬ·w[0] does not, as in e⁻¹²⁰⁰·10³⁰⁰.
+class _RaySolver(NamedTuple):
+    """Solves for any terms at the fractions of one t, with the request's A and goal."""
 
-    So where a large start has decayed that far, it goes again in pieces, each scaled afresh.
-    """
-    found = solve(terms, sizes, t, fractions)
-    large = 2.0 ** (bits := backend.precision(found.u))
-    if 0 not in sizes or extremes(sizes[0])[1] <= large:
-        return found
-    lost = (norms(backend, found.u) < TINY[bits] * large * sizes[0]) & (sizes[0] > large)
-    if not lost.any():
-        return found
+    request: Request
+    solve: Solve
+    balancing: Array
 
-    def on(terms: dict[int, Array], *when: Any, solve: Any = solve) -> Approximation:
-        return solve(terms, term_sizes(backend, terms), *when)
+    def solution(self, terms: dict[int, Array], t: complex, fractions: Array) -> Approximation:
+        """eᵗᴬ may underflow where eᵗᴬ·w[0] does not, as in e⁻¹²⁰⁰·10³⁰⁰.
 
-    xp, first = backend.xp, int(lost.any(axis=1).argmax())
-    parts, u = [found], terms[0][None, ...]
-    for _ in range(_PIECES):
-        parts.append(on({0: u[0, ...]}, t * float(fractions[first]) / _PIECES, _ONLY_THE_END))
-        u = parts[-1].u
-    if len(waits := fractions[first + 1 :] - fractions[first]):
-        again = partial(_along_ray, backend, solve)
-        parts.append(on({0: u[0, ...]}, t * float(waits[-1]), waits / waits[-1], solve=again))
-        u = xp.concat([u, parts[-1].u])
-    parts.append(on({j: v for j, v in terms.items() if j}, t, fractions[first:]))
-    return _worst_of(parts, xp.concat([found.u[:first, ...], u + parts[-1].u]))
+        So if a large start has decayed that far, it goes there again in pieces, each scaled afresh.
+        """
+        found, first = self._at_once(terms, t, fractions)
+        if first is None:
+            return found
+        xp, parts, u = self.request.backend.xp, [found], terms[0][None, ...]
+        piece = t * float(fractions[first]) / _PIECES
+        for _ in range(_PIECES):
+            parts.append(self._at_once({0: u[0, ...]}, piece, _ONLY_THE_END)[0])
+            u = parts[-1].u
+        if len(waits := fractions[first + 1 :] - fractions[first]):
+            parts.append(self.solution({0: u[0, ...]}, t * float(waits[-1]), waits / waits[-1]))
+            u = xp.concat([u, parts[-1].u])
+        parts.append(self.solution({j: v for j, v in terms.items() if j}, t, fractions[first:]))
+        u = xp.concat([found.u[:first, ...], u + parts[-1].u])
+        error, caveat = sum(part.error for part in parts), max(part.caveat for part in parts)
+        return Approximation(u, error, caveat=caveat)
 
+    def _at_once(
+        self, terms: dict[int, Array], t: complex, fractions: Array
+    ) -> tuple[Approximation, int | None]:
+        """The solution, and the first of its times at which underflow may have cost digits."""
+        backend, A, _, _, goal = self.request
+        sizes = {j: peak for j, peak in term_sizes(backend, terms).items() if extremes(peak)[1]}
+        if not sizes:
+            zeros = [backend.xp.zeros_like(self.request.like)] * len(fractions)
+            return Approximation(backend.xp.stack(zeros), 0.0), None
+        start, forcing, scale = _scaled(backend, terms, sizes, t)
+        found = self.solve(
+            LinearODE(backend, A, t, fractions, start, forcing, goal, self.balancing)
+        )
+        found = found if scale is None else found._replace(u=ldexp(backend, found.u, scale))
 
-def _worst_of(parts: list[Approximation], u: Array) -> Approximation:
-    error, caveat = max(part.error for part in parts), max(part.caveat for part in parts)
-    return Approximation(u, error, caveat=caveat)
+        large = 2.0 ** (
+            bits := backend.precision(start)
+        )  # a smaller start underflows along with eᵗᴬ
+        if 0 not in sizes or extremes(sizes[0])[1] <= large:
+            return found, None
+        lost = (norms(backend, found.u) < TINY[bits] * large * sizes[0]) & (sizes[0] > large)
+        return found, int(lost.any(axis=1).argmax()) if lost.any() else None
 
 
 def term_sizes(backend: Backend, terms: dict[int, Array]) -> dict[int, Array]:

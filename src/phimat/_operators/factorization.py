@@ -114,7 +114,7 @@ def cached_share(A: SparseMatrix) -> float:
 
 # Solves
 
-CACHED_FACTORS = 4  # for each matrix: enough for step lengths that span a factor of 256
+_CACHED_FACTORS = 4  # for each matrix: enough for step lengths that span a factor of 256
 _MOST_REFINEMENTS = 12  # a refinement that has not converged by then hardly contracts
 _TRUSTED_SOLVES = 7  # after a solve that needed no refinement, so many go unchecked; or far more
 # A substitution whose values fade can stay subnormal for good, and is then many times slower.
@@ -191,7 +191,7 @@ def _factors(A: SparseMatrix, place: Place, shift: complex) -> Factors:
     return factors
 
 
-_cached_factors = cached(CACHED_FACTORS)(_factors)
+_cached_factors = cached(_CACHED_FACTORS)(_factors)
 
 
 @cached(4)

@@ -16,10 +16,7 @@ from .vectors import Place
 MILD = 4.5  # up to this ‖tA‖, errors cannot grow much, and a closer look at A would save nothing
 _BALANCING_SWEEPS, _STAGNANT = 40, 0.9  # they end once two leave this share of the norm
 _WORTH_BALANCING = 4.0  # balancing loosens the bounds on errors, so the norm must promise this fall
-_WIDEST_BALANCING = {
-    24: 40,
-    53: 300,
-}  # by bits: powers of two that leave the data most of the range
+_WIDEST_BALANCING = {24: 40, 53: 300}  # by bits: exponents that leave the data most of the range
 
 Finder = TypeVar("Finder", bound=Callable[..., Any])
 _uses = itertools.count()

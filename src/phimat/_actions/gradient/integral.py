@@ -42,7 +42,7 @@ _HELD = 16  # outer products that wait, to share one pass over the pattern
 _WIDENING = 8.0  # of one panel over the one before, so that there are few
 _LIKE_ONE_PANEL = 18.0  # on such a panel, any decay is as hard as e^(−18x) on [−1, 1]
 _DIGITS_TO_SPARE = 100  # the rule aims this far below the goal, since its error is not measured
-# u and λ are held at so many nodes: 64 MB each, but enough for one panel and few for one sweep.
+# u and λ are held at so many nodes: 64 MB of each, but at least a panel, and at most a short sweep.
 _NODE_ENTRIES, _FEWEST_HELD, _MOST_HELD = 1 << 23, 32, 256
 _FAR_ENTRIES = 12  # more nodes for a rate matrix, whose far entries are high powers of time
 _DERIVATIVE = 4  # what the Fréchet derivative costs, with the value, in values
@@ -88,11 +88,8 @@ class Gradient:
 
     def distance(self, other: "Gradient") -> float:
         """The largest relative difference of the parts in tA, the start and the forcing."""
-        pairs = (
-            (self.entries, other.entries),
-            (self.start, other.start),
-            (self.forcing, other.forcing),
-        )
+        ours, theirs = ((x.entries, x.start, x.forcing) for x in (self, other))
+        pairs = zip(ours, theirs, strict=True)
         sizes = np.array([[length(x - y), length(x)] for x, y in pairs])
         return worst(*sizes.T)
 
@@ -134,9 +131,8 @@ def candidates(loss: Loss, problem: LinearODE) -> list[ActionMethod]:
     forward = problem._replace(entrywise=problem.is_positive() and problem.promises_entries())
     (sweep,) = series.taylor_candidates(forward) or chebyshev.candidates(forward)
     cost = 4 * (sweep.cost + nodes * problem.A.product_cost(problem.start.shape[1]))
-    methods = [
-        ActionMethod("quadrature", partial(_by_quadrature, loss), cost, 8 * sweep.work_limit)
-    ]
+    run = partial(_by_quadrature, loss)
+    methods = [ActionMethod("quadrature", run, cost, 8 * sweep.work_limit)]
     if problem.A.n <= exponentials.LARGEST and problem.p <= HIGHEST_FORMED:
         cost = _DERIVATIVE * (problem.p + 1) * exponentials.cost_of_each(problem.unforced())
         methods.append(ActionMethod("frechet", partial(_by_frechet, loss), cost, costs.PATIENCE))
@@ -186,9 +182,8 @@ class _Walk:
 
         for k, first in backward(0, len(groups), u, advance):
             rules = [(panel, *_gauss(panel.nodes)) for panel in groups[k]]
-            waits = np.concatenate(
-                [p.start - groups[k][0].start + p.length * x for p, x, _ in rules]
-            )
+            origin = groups[k][0].start
+            waits = np.concatenate([p.start - origin + p.length * x for p, x, _ in rules])
             weights = np.concatenate([p.length * w for p, _, w in rules])
             length = edges[k + 1] - edges[k]
             adjoints = self._back(np.append(length - waits[::-1], length))
@@ -215,9 +210,8 @@ class _Walk:
     def _back(self, waits: Array) -> Array:
         # A weight of one sign keeps its tiny entries, whichever the sign.
         sign = -1 if np.isrealobj(self.adjoint) and self.adjoint.max() <= 0 else 1
-        adjoints = self._solve(
-            self.problem.A.transposed, sign * self.adjoint, self.problem.forcing[:0], waits
-        )
+        A, no_forcing = self.problem.A.transposed, self.problem.forcing[:0]
+        adjoints = self._solve(A, sign * self.adjoint, no_forcing, waits)
         return adjoints if sign > 0 else -adjoints
 
     def _solve(self, A: SparseMatrix, start: Array, forcing: Array, waits: Array) -> Array:
@@ -256,17 +250,15 @@ def _panel(problem: LinearODE, start: float, length: float) -> Panel:
     if spectrum.waves:
         real = min(real, imaginary)
     if start:
-        real = min(
-            real, 2 * _LIKE_ONE_PANEL / length + 2 * max(spectrum.right, 0) * (not spectrum.waves)
-        )
+        growth = 0.0 if spectrum.waves else max(spectrum.right, 0)
+        real = min(real, 2 * _LIKE_ONE_PANEL / length + 2 * growth)
         imaginary = min(imaginary, 2 * spectrum.height(decay / start))
     rates = not problem.direction.imag and problem.A.is_rates(problem.direction)
     extra = 4 + problem.p / 2 + _FAR_ENTRIES * (rates and not spectrum.hermitian)
 
     def nodes(h: float) -> int:
-        return math.ceil(
-            math.sqrt(decay * max(real, imaginary) * h / 4) + imaginary * h / 4 + extra
-        )
+        for_decay = math.sqrt(decay * max(real, imaginary) * h / 4)
+        return math.ceil(for_decay + imaginary * h / 4 + extra)
 
     count = 1
     while nodes(length / count) > max(_capacity(problem), 2 * extra):

@@ -111,7 +111,7 @@ class LinearODE(NamedTuple):
         return self.backend.capabilities(self.start).is_host
 
     def upload(self, values: Array) -> Array:
-        if self.on_host:  # a tenth of the time
+        if self.on_host:  # without the error settings of `from_host`, which are slow to enter
             return np.asarray(values, self.start.dtype)
         return self.backend.from_host(values, self.start.dtype, self.start)
 
