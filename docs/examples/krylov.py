@@ -1,4 +1,4 @@
-"""A step of a large sparse problem, and the Schur route for a Krylov code of your own."""
+"""A step of a large sparse problem, and the Schur method for a Krylov code of your own."""
 
 import numpy as np
 import scipy.linalg
@@ -39,5 +39,5 @@ forced = t * np.linalg.norm(b) * (Q @ phi(T, 1) @ Q[0]) @ V[:m]
 
 exact = phi_multiply(A, [None, b], t)
 error = np.linalg.norm(forced - exact) / np.linalg.norm(exact)
-print(f"Schur route: error {error:.1e}")
+print(f"Schur method: error {error:.1e}")
 assert error < 1e-13

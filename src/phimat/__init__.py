@@ -4,6 +4,7 @@ The method is the scaling and recovering algorithm of Al-Mohy and Liu, arXiv:250
 """
 
 from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
 from typing import Any as _Any
 
 from ._config import __version__ as __version__
@@ -42,3 +43,8 @@ def __getattr__(name: str) -> _Any:
     if name == "ivp":  # it needs SciPy, which `import phimat` must not load
         return _import_module("phimat.ivp")
     raise AttributeError(f"module 'phimat' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    # `help` gets every name that is listed, and would fail on `ivp` without SciPy.
+    return sorted({*globals(), "ivp"} if _find_spec("scipy") else globals())

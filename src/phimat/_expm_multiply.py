@@ -61,10 +61,18 @@ def expm_multiply(
 
     Parameters
     ----------
-    A : (n, n) array_like, sparse matrix, LinearOperator or function
+    A : (n, n) array_like, sparse matrix, LinearOperator, function or Prepared
+        As in `phi_multiply`, but not a batch.
     B : (n,) or (n, k) array_like or sparse matrix
-    start, stop, num, endpoint : optional
-        The times, as for `numpy.linspace`. Without them, t = 1.
+        The vector, or the vectors as columns.
+    start : scalar, optional
+        The first of evenly spaced times, as for `numpy.linspace`. Without times, t = 1.
+    stop : scalar, optional
+        The end of those times.
+    num : int, optional
+        How many times there are: at least 2, and by default 50.
+    endpoint : bool, optional
+        Whether `stop` is one of them, as it is by default.
     traceA : scalar, optional
         Not used: no method here needs the trace.
 
@@ -72,6 +80,13 @@ def expm_multiply(
     -------
     array of B's shape, after an axis of length `num` if times are given
         As in SciPy, it is sparse if A and B are SciPy's sparse matrices and no times are given.
+
+    Raises
+    ------
+    ValueError
+        If the shapes do not fit, or `num` is below 2.
+    TypeError
+        If times are asked for without both `start` and `stop`.
 
     Examples
     --------

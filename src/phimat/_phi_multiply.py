@@ -38,9 +38,9 @@ def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> A
 
     Parameters
     ----------
-    A : (..., n, n) array_like, or (n, n) sparse matrix, LinearOperator or function
-        The method is chosen by its estimated cost. A function gets v of shape (n,) in the
-        library of `w`, and returns Av.
+    A : (..., n, n) array_like, or (n, n) sparse matrix, LinearOperator, function or Prepared
+        A function gets v of shape (n,) in the library of `w`, and returns Av. A `Prepared`, from
+        `prepare`, is faster for many calls, and may hold a mass matrix.
     w : sequence of (..., n) array_like, or (p + 1, ..., n) array, or (n,) array
         The vectors w[0], …, w[p], with None for a zero. A lone vector is w[0]. Their batch
         axes broadcast with each other and with those of `A`. Columns (n, 1) give a column.
@@ -53,11 +53,16 @@ def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> A
     Returns
     -------
     (..., n) array, or (T, ..., n) for an array of times
+        The solution, in the library and precision of `A` and `w`.
 
     Warns
     -----
     RuntimeWarning
-        If the estimated error is above 2·tol; or by default, above half the working digits.
+        If the estimated error is above 2·tol; or without a `tol`, above 1e-8 in double precision
+        and 2e-4 in single. Also if small entries, which matter for a matrix of rates, are in doubt.
+    UserWarning
+        If `w` is one array whose rows are taken as w[0], w[1], … but may not be meant so: a sparse
+        one, a square one of over 12 rows, or beside a function a column of up to 12 rows.
 
     Raises
     ------
@@ -69,6 +74,11 @@ def phi_multiply(A: Any, w: Any, t: Any = 1.0, *, tol: float | None = None) -> A
         If no method can solve the problem in reasonable time.
     TypeError
         If `A` is a function or LinearOperator, and the call is traced or differentiated.
+        If `A` is sparse, for forward mode and second derivatives.
+
+    Notes
+    -----
+    For a dense `A`, derivatives in `t` are as accurate as those of `discretize` in its step.
 
     Examples
     --------

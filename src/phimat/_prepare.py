@@ -23,13 +23,15 @@ def prepare(A: Any, *, mass: Any = None) -> "Prepared":
     Parameters
     ----------
     A : (n, n) array_like, sparse matrix, LinearOperator or function
-        A matrix is copied. A function cannot be, and must go on meaning the same.
+        A matrix is copied, so later changes to it have no effect. A function, or a LinearOperator
+        that is more than a wrapped matrix, cannot be copied, and must go on meaning the same.
     mass : (n, n) array_like or sparse matrix, optional
-        With it, the actions solve M·u′ = Au + w[1] + t·w[2] + …, u(0) = w[0].
+        A matrix M, which is copied too. The equation is then M·u′ = Au + w[1] + t·w[2] + ….
 
     Returns
     -------
     Prepared
+        Pass it in place of `A`, or to `integrate` as `linear`.
 
     Raises
     ------

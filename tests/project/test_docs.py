@@ -28,6 +28,15 @@ def test_docstring(name):
     assert failed == 0 < attempted
 
 
+@pytest.mark.parametrize("has_scipy", [True, False])
+def test_help_lists_ivp_where_it_can_be_imported(has_scipy):
+    code = "import pydoc, phimat; print('ivp' in dir(phimat)); pydoc.render_doc(phimat)"
+    hide = "" if has_scipy else "import sys; sys.modules['scipy'] = None; "
+    assert (
+        subprocess.check_output([sys.executable, "-c", hide + code], text=True) == f"{has_scipy}\n"
+    )
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     text, names = page.read_text(encoding="utf-8"), {}
