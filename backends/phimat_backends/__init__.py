@@ -13,8 +13,18 @@ import numpy as np
 from . import _scipy as host_sparse
 from ._generic import GenericBackend
 from ._interface import Backend
-from ._interface.aliases import Apply, Array, Arrays, Operator, Shape
-from ._interface.engine import Engine, each, merge
+from ._interface.engine import (
+    Apply,
+    Array,
+    Arrays,
+    Engine,
+    Operator,
+    Shape,
+    each,
+    eye,
+    merge,
+    real_part,
+)
 from ._interface.norm_estimate import estimate_one_norm
 from ._interface.operation import Composite, Operation, Product
 from ._interface.sparse import CSR, Accumulator, Factors, Ordering
@@ -44,9 +54,11 @@ __all__ = [
     "configuration",
     "each",
     "estimate_one_norm",
+    "eye",
     "find",
     "host_sparse",
     "merge",
+    "real_part",
     "warn",
 ]
 

@@ -13,7 +13,7 @@ from dask.array.utils import meta_from_array
 
 from . import find
 from ._interface import Backend
-from ._interface.aliases import Array
+from ._interface.engine import Array
 from ._interface.operation import Operation
 from ._native.threads import one_of
 from ._numpy import NumPyBackend

@@ -11,7 +11,7 @@ import dpctl.utils
 import dpnp
 
 from ._interface import Backend
-from ._interface.aliases import Array, Arrays, Shape
+from ._interface.engine import Array, Arrays, Shape
 from ._interface.operation import Operation
 from ._native.devices import Device, Launch, Layout
 from ._native.generate import NAME, OPTIONS, Source
@@ -25,8 +25,8 @@ class DpnpBackend(Backend):
             result = _device(queue.sycl_context, queue.sycl_device).run(operation, dtype, operands)
         return super().apply(operation, *operands) if result is None else result
 
-    def read(self, x: Array) -> list[float]:
-        return x.asnumpy().tolist()
+    def host_array(self, x: Array) -> Array:
+        return x.asnumpy()
 
 
 class _SyclDevice(Device):

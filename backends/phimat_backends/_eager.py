@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._interface import Backend
-from ._interface.aliases import Array, Arrays, Shape
-from ._interface.engine import Tree, Turn, each
+from ._interface.engine import Array, Arrays, LoopBody, Shape, Tree, each
 from ._interface.operation import Operation
 
 
@@ -23,10 +22,7 @@ class EagerBackend(Backend):
             return [float(x.max() if x.ndim else x) for x in arrays]
         alike = len({x.shape for x in arrays}) == 1
         stack = self.xp.stack(arrays if alike else [x.max() for x in arrays])  # which promotes
-        return self.read(self.xp.max(stack.reshape(len(arrays), -1), axis=1) if alike else stack)
-
-    def read(self, x: Array) -> list[float]:
-        return x.tolist()
+        return (self.xp.max(stack.reshape(len(arrays), -1), axis=1) if alike else stack).tolist()
 
     def contiguous(self, x: Array) -> Array:
         return self.xp.ascontiguousarray(x)
@@ -45,10 +41,6 @@ class EagerBackend(Backend):
     def apply(self, operation: Operation, *operands: Array) -> Array:
         result = self.replay(operation, operands)
         return super().apply(operation, *operands) if result is None else result
-
-    def apply_to_entries(self, operation: Operation, x: Array) -> Array:
-        result = self.replay(operation, (x[None, ..., None, None],))
-        return super().apply_to_entries(operation, x) if result is None else result[..., 0, 0]
 
     def walk(self, operation: Operation, operands: Arrays) -> Array:
         first = operands[0]
@@ -82,7 +74,7 @@ class EagerBackend(Backend):
             return x
         return super().when(needed, function, x)
 
-    def repeat(self, step: Turn, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+    def repeat(self, step: LoopBody, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         if counts.ndim == 0 or most == 0 or not self.on_host(counts):
             return super().repeat(step, counts, most, state, fixed)
         # Sorted by falling count, the members at work on any level are a leading slice.

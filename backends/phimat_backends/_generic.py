@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ._interface import Backend
-from ._interface.aliases import Array
+from ._interface.engine import Array
 
 _ATTRIBUTES = ("device", "dtype", "ndim", "shape", "mT")  # of arrays, which nearly all calls need
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from ._eager import EagerBackend
 from ._interface import Backend
-from ._interface.aliases import Array, Arrays, Shape
-from ._interface.engine import Tree
+from ._interface.engine import Array, Arrays, Shape, Tree
 from ._interface.operation import Operation
 from ._native import settings
 from ._native.programs import prepare
@@ -112,11 +111,10 @@ class NumPyBackend(SciPySparse, EagerBackend):
 
     # One matrix's norms and one equation's step are scalars, on which Python beats a ufunc.
 
-    def larger(self, x: Array, y: Array) -> Array:
-        return np.maximum(x, y) if x.ndim else y if x < y or y != y else x
-
-    def at_least(self, x: Array, floor: float) -> Array:
-        return np.maximum(x, floor) if x.ndim else x.dtype.type(floor) if x < floor else x
+    def at_least(self, x: Array, floor: Array | float) -> Array:
+        if x.ndim or getattr(floor, "ndim", 0):
+            return np.maximum(x, floor)
+        return x.dtype.type(floor) if x < floor or floor != floor else x
 
     def choose(self, mask: Array, new: Tree, old: Tree) -> Tree:
         return super().choose(mask, new, old) if mask.ndim else new if mask else old

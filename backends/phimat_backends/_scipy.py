@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ._interface.aliases import Array, Operator
+from ._interface.engine import Array, Operator
 from ._interface.sparse import (
     CSR,
     Accumulator,

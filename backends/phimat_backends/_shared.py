@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 Undo: TypeAlias = Callable[[], object]
 
 
-class Hold:
+class SettingsHold:
     """Keeps process-wide settings changed while any thread is inside, and then puts them back.
 
     It is the last resort, for a setting that has no form for one thread or one call.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._interface.aliases import Array, Shape
+from ._interface.engine import Array, Shape
 
 SMALLEST = 1 << 15  # bytes; the C library keeps smaller blocks itself
 _CACHE_LINE = 64  # on which blocks begin, since the bits of a BLAS may depend on alignment

@@ -9,10 +9,9 @@ from typing import Any as _Any
 
 from ._config import __version__ as __version__
 from ._config import show_config
-from ._discretize import discretize
+from ._discretize import discretize, gramian
 from ._elementwise import phi_elementwise
 from ._expm_multiply import expm_multiply
-from ._gramian import gramian
 from ._matrix import Plan, expm, phi, plan
 from ._ode import Solution, integrate
 from ._phi_multiply import phi_multiply

@@ -1,16 +1,18 @@
-"""The exact discretisation of a linear system whose input is held between samples."""
+"""A linear system in discrete time: its response to held inputs, and its Gramian."""
 
 from functools import partial
 from typing import Any, overload
 
-from phimat_backends import NUMPY, Arrays, Shape
+from phimat_backends import NUMPY, Array, Arrays, Shape
 
 from . import _accept
+from ._kernel.gramian import Gramian
 from ._kernel.hold import Hold
 from ._kernel.products import in_one_batch
 from ._types import Foreign, Holding, NumPyArray, T
 
 _HOLDS = {"zero": Hold(0), "first": Hold(1)}
+_GRAMIAN = Gramian()
 _FEW = 16  # columns of B; a wider product is better off on its own
 
 
@@ -75,9 +77,9 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Holding = "zero") -> Arrays:
             Ad, *inputs = NUMPY.split(joined[0], operation.widths(*columns.shape))
             return Ad, *([x[:, 0] for x in inputs] if N.ndim == 1 else inputs)
 
-    _accept.early(_batch_shape, A, B, dt)
+    _accept.early(_hold_batch, A, B, dt)
     backend, (A, B, dt), dtype = _accept.arrays({"A": A, "B": B, "dt": dt}, weak=("dt",))
-    batch, n, column = _batch_shape(A.shape, B.shape, dt.shape), A.shape[-1], B.ndim == 1
+    batch, n, column = _hold_batch(A.shape, B.shape, dt.shape), A.shape[-1], B.ndim == 1
     systems = _accept.batch_shape({"A": A.shape[:-2], "dt": dt.shape})
     shared = (*[1] * (len(batch) - len(systems)), *systems) != batch
 
@@ -94,10 +96,89 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Holding = "zero") -> Arrays:
         return Ad, *([x[..., 0] for x in inputs] if column else inputs)
 
 
-def _batch_shape(A: Shape, B: Shape, dt: Shape) -> Shape:
+def _hold_batch(A: Shape, B: Shape, dt: Shape) -> Shape:
     _accept.square("A", A)
     if not B or B[-1 if len(B) == 1 else -2] != A[-1]:
         raise ValueError(
             f"B has shape {tuple(B)} but A has order {A[-1]}; give B the shape (..., {A[-1]}, m)"
         )
     return _accept.batch_shape({"A": A[:-2], "B": B[:-2], "dt": dt})
+
+
+@overload
+def gramian(A: Foreign[T], Q: Any, t: Any = ...) -> T: ...
+@overload
+def gramian(A: Any, Q: Foreign[T], t: Any = ...) -> T: ...
+@overload
+def gramian(A: Any, Q: Any, t: Foreign[T]) -> T: ...
+@overload
+def gramian(A: Any, Q: Any, t: Any = ...) -> NumPyArray: ...
+def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
+    """The integral of e^(sA)·Q·e^(sAᴴ) over s from 0 to t.
+
+    It is the covariance that dx = Ax·dt + dw gathers in the time t, if dw has the covariance
+    Q·dt: the process noise of a Kalman filter. With Q = BBᴴ it is the controllability Gramian.
+
+    Parameters
+    ----------
+    A : (..., n, n) array_like
+        The state matrix. It may be singular, unstable, stiff or complex.
+    Q : (..., n, n) array_like
+        Any matrix of that order. Its batch axes broadcast against those of A.
+    t : scalar or (...) array_like
+        The real horizon, which may be zero or negative. It broadcasts against the batch axes,
+        and takes the precision of A and Q.
+
+    Returns
+    -------
+    (..., n, n) array
+        Exactly Hermitian where Q is. All NaN where A, Q or t has a NaN or an infinity.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not square, `Q` has another order or the batch axes do not broadcast.
+    TypeError
+        If `t` is complex.
+
+    Notes
+    -----
+    For a positive semidefinite Q the result is so only up to rounding. Its Cholesky factorisation
+    can fail if its condition number nears the reciprocal of the unit roundoff.
+
+    Examples
+    --------
+    >>> from phimat import gramian
+    >>> gramian([[0, 1], [0, 0]], [[0, 0], [0, 1]], 3.0)  # white noise in the acceleration
+    array([[9. , 4.5],
+           [4.5, 3. ]])
+    """
+    if small := _accept.small_call(t, A, Q):
+        M, R, time = small
+        if M.ndim == 2 and M.shape == R.shape == R.shape[::-1] and not isinstance(t, complex):
+            return NUMPY.apply(_GRAMIAN, M[None], R[None], time)[0]
+
+    _accept.early(_gramian_batch, A, Q, t)
+    backend, (A, Q, times), dtype = _accept.arrays({"A": A, "Q": Q, "t": t}, weak=("t",))
+    shape = A.shape
+    _accept.square("A", shape)
+    if not isinstance(t, (int, float)) and backend.is_complex(times):
+        own, (t,), _ = _accept.arrays({"t": t})
+        if own.is_complex(t):
+            raise TypeError("t is complex but must be real; put a complex factor into A")
+
+    if A.ndim == Q.ndim == times.ndim + 2 and shape == Q.shape and shape[:-2] == times.shape:
+        operands = A[None, ...], Q[None, ...], times[None, ..., None, None]
+    else:
+        batch = _gramian_batch(shape, Q.shape, times.shape)
+        A, Q, times = (
+            backend.xp.broadcast_to(x, (1, *batch, *x.shape[-2:]))
+            for x in (A, Q, times[..., None, None])
+        )
+        operands = A, Q, times
+    return backend.cast(backend.only(backend.apply(_GRAMIAN, *operands)), dtype)
+
+
+def _gramian_batch(A: Shape, Q: Shape, t: Shape) -> Shape:
+    _accept.alike("Q", Q, A)
+    return _accept.batch_shape({"A": A[:-2], "Q": Q[:-2], "t": t})

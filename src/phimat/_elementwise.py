@@ -5,7 +5,7 @@ from typing import Any, overload
 from phimat_backends import Array
 
 from . import _accept
-from ._kernel.scalar import Entrywise
+from ._kernel.scalar import Entrywise, apply_to_entries
 from ._types import Foreign, Index, NumPyArray, T
 
 # Made once, for the sake of small calls.
@@ -57,5 +57,5 @@ def phi_elementwise(z: Any, k: Index) -> Array:
     backend, z, dtype = _accept.array("z", z)
     if not indices:
         return backend.xp.zeros((0, *z.shape), dtype=dtype, device=backend.device(z))
-    result = backend.apply_to_entries(_USUAL.get(indices) or Entrywise(indices), z)
+    result = apply_to_entries(backend, _USUAL.get(indices) or Entrywise(indices), z)
     return backend.cast(backend.only(result) if lone else result, dtype)

@@ -2,7 +2,7 @@
 
 from typing import Any, Generic, NamedTuple, overload
 
-from phimat_backends import Array
+from phimat_backends import Array, real_part
 
 from . import _accept
 from ._kernel.operations import Phi, Planning
@@ -174,7 +174,7 @@ def plan(A: Any, p: int, *, method: Method = "auto") -> Plan:
     p = _accept.index("p", p)
     _accept.method(method)
     backend, A, _ = _accept.matrices(A)
-    fields = backend.real(backend.apply(Planning(p, method), backend.detach(A)[None, ...]))
+    fields = real_part(backend, backend.apply(Planning(p, method), backend.detach(A)[None, ...]))
     degree, scaling, cost = (fields[i, ..., 0, 0] for i in range(3))
     integer = backend.default_dtype(A, "integral")
     return Plan(backend.cast(degree, integer), backend.cast(scaling, integer), cost)

@@ -2,11 +2,10 @@
 
 from typing import Any, overload
 
-from phimat_backends import Array, Shape
+from phimat_backends import Array, Shape, real_part
 
 from . import _accept
-from ._kernel.condition import condition
-from ._kernel.operations import Phi
+from ._kernel.operations import Phi, condition
 from ._types import Foreign, Index, NumPyArray, T
 
 
@@ -106,7 +105,7 @@ def phi_cond(A: Any, k: Index) -> Array:
     xp = backend.xp
     shape = (len(indices), *_accept.batch_shape({"A": A.shape[:-2]}))
     if 0 in shape or A.shape[-1] == 0:
-        result = backend.real(xp.zeros(shape, dtype=A.dtype, device=backend.device(A)))
+        result = real_part(backend, xp.zeros(shape, dtype=A.dtype, device=backend.device(A)))
     else:
 
         def estimates(stack: Array) -> Array:

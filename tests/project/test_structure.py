@@ -14,6 +14,9 @@ LAYERS = [
     "phimat._kernel",
     "phimat._operators",
     "phimat._actions",
+    "phimat._accept",
+    "phimat._prepare",
+    "phimat._integrate",
     "phimat",
 ]
 FRAMEWORKS = {"torch", "jax", "cupy", "cupyx", "dask", "scipy"}

@@ -6,8 +6,7 @@ from math import factorial
 import numpy as np
 import pytest
 
-from phimat._tables.candidates import candidates
-from phimat._tables.nested import NESTED
+from phimat._tables.candidates import NESTED, candidates
 
 
 def expanded(rows):

@@ -17,9 +17,9 @@ import numpy as np
 from array_api_compat import cupy as compat
 
 from phimat_backends._eager import EagerBackend
-from phimat_backends._interface.aliases import Array, Arrays
+from phimat_backends._interface.engine import Array, Arrays
 from phimat_backends._interface.operation import Operation
-from phimat_backends._shared import Hold, Undo, on_stream
+from phimat_backends._shared import SettingsHold, Undo, on_stream
 
 from . import machine
 from .sparse import CuPySparse
@@ -71,7 +71,7 @@ class CuPyBackend(CuPySparse, EagerBackend):
     def exp2(self, k: Array) -> Array:
         return cupy.ldexp(cupy.ones_like(k), k.astype(cupy.int32))
 
-    def at_least(self, x: Array, floor: float) -> Array:
+    def at_least(self, x: Array, floor: Array | float) -> Array:
         return cupy.maximum(x, floor)
 
     def at_most(self, x: Array, ceiling: float) -> Array:
@@ -99,7 +99,7 @@ def _placing(create: Callable[..., Array]) -> Callable[..., Array]:
 
 _LOWERED = (3, 6, 7)  # COMPUTE_TYPE_FP16, _BF16 and _TF32
 _DEFAULT = 1
-_hold = Hold()
+_hold = SettingsHold()
 
 
 @contextmanager

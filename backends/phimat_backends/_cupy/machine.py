@@ -5,7 +5,7 @@ from functools import cache
 
 import cupy
 
-from phimat_backends._interface.aliases import Array, Arrays, Shape
+from phimat_backends._interface.engine import Array, Arrays, Shape
 from phimat_backends._interface.operation import Operation
 from phimat_backends._native.devices import Device, Launch, Layout
 from phimat_backends._native.generate import NAME, OPTIONS, Source
@@ -20,7 +20,7 @@ def replay(operation: Operation, operands: Arrays) -> Array | None:
         return _gpu(device.id).run(operation, dtype, operands)
 
 
-class _Gpu(Device):
+class _CuPyGpu(Device):
     """It is used only while it is the current device."""
 
     dialect = "cuda"
@@ -56,4 +56,4 @@ class _Gpu(Device):
         return cupy.cuda.get_current_stream().is_capturing()
 
 
-_gpu = cache(_Gpu)
+_gpu = cache(_CuPyGpu)

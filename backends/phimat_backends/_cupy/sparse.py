@@ -6,7 +6,7 @@ from typing import Any
 
 import cupy
 
-from phimat_backends._interface.aliases import Array, Operator
+from phimat_backends._interface.engine import Array, Operator
 from phimat_backends._interface.sparse import (
     CSR,
     Accumulator,

@@ -3,9 +3,8 @@
 Each part begins with the few methods that a library may have to supply. The rest only tune.
 """
 
-from .intake import Intake
 from .loops import Loops
-from .running import Runner
+from .running import Intake, Runner
 from .sparse import Sparse
 
 

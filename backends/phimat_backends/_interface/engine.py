@@ -9,9 +9,14 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from .aliases import Array, Shape
+Array: TypeAlias = Any  # arrays of several libraries share no type
+Arrays: TypeAlias = tuple[Array, ...]
+Shape: TypeAlias = tuple[int, ...]
+Apply: TypeAlias = Callable[..., Array]  # (operation, *operands) -> result
+Operator: TypeAlias = Callable[[Array], Array]  # v -> Av
 
-Turn: TypeAlias = Callable[[Any, Any, Any], Any]  # (level, state, fixed) -> state
+
+LoopBody: TypeAlias = Callable[[Any, Any, Any], Any]  # (level, state, fixed) -> state
 Tree = TypeVar("Tree")  # an array, None, or a list or named tuple of trees
 
 
@@ -67,9 +72,6 @@ class Arithmetic:
         """The bits in the significand of a single or double precision array."""
         return 24 if x.dtype in (self.xp.float32, self.xp.complex64) else 53
 
-    def real(self, x: Array) -> Array:
-        return self.xp.real(x) if self.is_complex(x) else x
-
     def reshape(self, x: Array, shape: Shape) -> Array:
         return self.xp.reshape(x, shape)
 
@@ -78,13 +80,10 @@ class Arithmetic:
         X *= factors
         return X
 
-    def larger(self, x: Array, y: Array) -> Array:
-        """The larger of two arrays, or NaN if either is."""
-        return self.xp.maximum(x, y)
-
-    def at_least(self, x: Array, floor: float) -> Array:
-        """The larger of x and a number. NaN stays NaN."""
-        return self.xp.maximum(x, self.xp.full_like(x, floor))
+    def at_least(self, x: Array, floor: Array | float) -> Array:
+        """The larger of x and an array or a number, or NaN if either is."""
+        is_number = isinstance(floor, (int, float))
+        return self.xp.maximum(x, self.xp.full_like(x, floor) if is_number else floor)
 
     def at_most(self, x: Array, ceiling: float) -> Array:
         """The smaller of x and a number. NaN stays NaN."""
@@ -140,10 +139,6 @@ class Arithmetic:
 
     # Tuning: diagonals
 
-    def eye(self, like: Array, offset: int = 0, dtype: Any = None) -> Array:
-        dtype = like.dtype if dtype is None else dtype
-        return self.xp.eye(like.shape[-1], k=offset, dtype=dtype, device=self.device(like))
-
     def diagonal(self, X: Array, offset: int = 0) -> Array:
         """A diagonal of each matrix. It may be a view."""
         return self.xp.linalg.diagonal(X, offset=offset)
@@ -153,11 +148,11 @@ class Arithmetic:
         if offset:
             values = self.xp.concat([values, values[..., :1]], axis=-1)
         spread = values[..., None, :] if offset < 0 else values[..., :, None]
-        return self.xp.where(self.eye(X, offset, self.xp.bool), spread, X)
+        return self.xp.where(eye(self, X, offset, self.xp.bool), spread, X)
 
     def add_identity(self, X: Array, c: Array | float) -> Array:
         """X + cI, where c broadcasts against the diagonals. X may be overwritten."""
-        return X + (c if isinstance(c, float) else c[..., None]) * self.eye(X)
+        return X + (c if isinstance(c, float) else c[..., None]) * eye(self, X)
 
     # Tuning: sums and norms
 
@@ -186,6 +181,16 @@ def _constant(
     args: tuple[Hashable, ...],
 ) -> Array:
     return backend.upload(table(*args), dtype, device)
+
+
+def real_part(backend: Arithmetic, x: Array) -> Array:
+    return backend.xp.real(x) if backend.is_complex(x) else x
+
+
+def eye(backend: Arithmetic, like: Array, offset: int = 0, dtype: Any = None) -> Array:
+    """The identity, or another diagonal of ones, for the last axis of `like`."""
+    dtype = like.dtype if dtype is None else dtype
+    return backend.xp.eye(like.shape[-1], k=offset, dtype=dtype, device=backend.device(like))
 
 
 def merge(backend: Arithmetic, mask: Array, new: Tree, old: Tree) -> Tree:
@@ -221,7 +226,7 @@ class Engine(Arithmetic):
         z = complex(first + 1j * sum(x * 64**i for i, x in enumerate(rest)))
         return [z.real, *(z.imag // 64**i % 64 for i in range(len(rest)))]
 
-    def repeat(self, step: Turn, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+    def repeat(self, step: LoopBody, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         """Run `state = step(level, state, fixed)` for level = count, …, 1, for each member.
 
         `counts` has the batch's shape, which leads every array's. `most` is from `bounds`.

@@ -6,10 +6,8 @@ Unlike a kernel's control flow, these are seen by the library's transformations.
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias, TypeVar
 
-from .aliases import Array, Operator
-from .engine import Engine, Tree, each
-from .intake import Intake
-from .running import Runner
+from .engine import Array, Engine, Operator, Tree, each
+from .running import Intake, Runner
 
 
 class Progress(Protocol):
@@ -29,7 +27,7 @@ class Progress(Protocol):
 
 
 Carry = TypeVar("Carry", bound=Progress)
-Result = TypeVar("Result")
+Outcome = TypeVar("Outcome")
 # (state, mask) -> state. A result that is thrown away still puts 0·NaN into a gradient. So a
 # failed pass can be made again with those members masked, to the same end by finite numbers.
 Advance: TypeAlias = Callable[[Carry, Array | None], Carry]
@@ -66,7 +64,7 @@ class Loops(Intake, Runner):
 
     # Supply these where it traces
 
-    def run_loops(self, function: Callable[[], Result], like: Array) -> Result:
+    def run_loops(self, function: Callable[[], Outcome], like: Array) -> Outcome:
         """Call a function that has such loops, in `context`; or raise a TypeError."""
         if self.is_tracked(like) and not self.compiles_loops:
             raise TypeError(

@@ -7,8 +7,7 @@ here, and its stopping tests are masks, so each estimate depends on its own oper
 from collections.abc import Callable
 from typing import Any
 
-from .aliases import Array
-from .engine import Engine
+from .engine import Array, Engine, eye
 
 _PROBES = 2
 _SWEEPS = 5
@@ -35,7 +34,7 @@ def estimate_one_norm(
         return Y, xp.max(xp.sum(xp.abs(Y), axis=-1), axis=-1)
 
     if size <= _EXACT_UP_TO:
-        return largest_image(backend.eye(like))[1]
+        return largest_image(eye(backend, like))[1]
 
     spare = backend.cast(_signs(xp, index), like.dtype)
     Y, estimate = largest_image(xp.stack([xp.ones_like(spare[0, :]), spare[0, :]]) / size)

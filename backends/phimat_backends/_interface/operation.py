@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar
 
-from .aliases import Apply, Array, Arrays, Shape
-from .engine import Engine
+from .engine import Apply, Array, Arrays, Engine, Shape
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .aliases import Array, Arrays, Operator, Shape
-from .intake import Intake
+from .engine import Array, Arrays, Operator, Shape
+from .running import Intake
 
 Ordering: TypeAlias = Literal["NATURAL", "MMD_AT_PLUS_A", "COLAMD"]  # SuperLU's names
 # (X, Y or None) ↦ Y + MX. A mutable Y is overwritten with it.
@@ -107,7 +107,8 @@ class Sparse(Intake):
         """A concrete array in NumPy. It may be a view, so never write to it."""
         xp = self.xp
         parts = xp.stack([xp.real(x), xp.imag(x)], axis=-1) if self.is_complex(x) else x
-        values = np.array(self.read(xp.reshape(parts, (-1,))), float)
+        flat = xp.reshape(parts, (-1,))
+        values = np.array([float(flat[i]) for i in range(flat.shape[0])], float)
         return (values.view(complex) if self.is_complex(x) else values).reshape(x.shape)
 
     def column_squares(self, X: Array) -> Array:

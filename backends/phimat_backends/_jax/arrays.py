@@ -15,8 +15,7 @@ import numpy as np
 from jax import lax
 
 from phimat_backends._interface import Backend
-from phimat_backends._interface.aliases import Array
-from phimat_backends._interface.engine import Tree, Turn, merge
+from phimat_backends._interface.engine import Array, LoopBody, Tree, merge
 from phimat_backends._interface.operation import Operation
 
 from . import devices, private, rules
@@ -61,13 +60,10 @@ class JaxBackend(JaxLoops, JaxSparse, Backend):
     def bounds(self, *arrays: Array, usual: Sequence[float] = ()) -> list[float]:
         return [math.inf] * len(arrays)  # a kernel is always traced
 
-    def read(self, x: Array) -> list[float]:
-        return x.tolist()
-
     def when(self, needed: Array, function: Callable[[Array], Array], x: Array) -> Array:
         return lax.cond(jnp.any(needed), function, lambda x: x, x)
 
-    def repeat(self, step: Turn, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+    def repeat(self, step: LoopBody, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         def body(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
             level, state = carry
             new = step(level, state, fixed)
@@ -96,7 +92,7 @@ class JaxBackend(JaxLoops, JaxSparse, Backend):
         field = jnp.clip(k, info.minexp - 1, info.maxexp).astype(f"int{info.bits}")
         return lax.bitcast_convert_type((field + (info.maxexp - 1)) << info.nmant, k.dtype)
 
-    def at_least(self, x: Array, floor: float) -> Array:
+    def at_least(self, x: Array, floor: Array | float) -> Array:
         return jnp.maximum(x, floor)
 
     def at_most(self, x: Array, ceiling: float) -> Array:

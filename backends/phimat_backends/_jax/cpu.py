@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from phimat_backends._interface import Backend
-from phimat_backends._interface.aliases import Apply, Array, Arrays
+from phimat_backends._interface.engine import Apply, Array, Arrays
 from phimat_backends._interface.operation import Operation
 from phimat_backends._native import settings, threads
 from phimat_backends._native.programs import prepare

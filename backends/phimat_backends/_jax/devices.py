@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from phimat_backends._interface.aliases import Array
+from phimat_backends._interface.engine import Array
 
 from .private import is_tracer
 

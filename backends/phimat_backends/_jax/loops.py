@@ -15,8 +15,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from phimat_backends._interface.aliases import Array, Operator
-from phimat_backends._interface.engine import Tree
+from phimat_backends._interface.engine import Array, Operator, Tree
 from phimat_backends._interface.loops import Advance, Carry, Loops, Show
 
 from . import private

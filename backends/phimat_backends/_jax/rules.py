@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from phimat_backends._interface import Backend
-from phimat_backends._interface.aliases import Apply, Array, Arrays
+from phimat_backends._interface.engine import Apply, Array, Arrays
 from phimat_backends._interface.operation import Composite, Operation, apply_mapped
 
 from . import private

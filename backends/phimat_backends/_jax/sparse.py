@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from phimat_backends._interface.aliases import Array, Arrays, Shape
+from phimat_backends._interface.engine import Array, Arrays, Shape
 from phimat_backends._interface.sparse import (
     CSR,
     ONLY_REVERSE_MODE,

@@ -11,12 +11,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from phimat_backends._interface.aliases import Shape
+from phimat_backends._interface.engine import Shape
 
-from .tape import Step, Tape, kind
-from .views import CONSTANTS, Block, View, spread
+from .tape import CONSTANTS, Block, Tape, TapeStep, View, kind, spread
 
-Layout: TypeAlias = tuple[Shape, Shape, bool]  # a view's shape and strides, and if it is constant
+Allocation: TypeAlias = tuple[
+    Shape, Shape, bool
+]  # a view's shape and strides, and if it is constant
 Loop: TypeAlias = tuple[int, list[int]]  # a length, and each view's step
 
 _VIEWS, _LOOPS = 4, 3
@@ -69,7 +70,7 @@ def assemble(tape: Tape, codes: dict[str, int], lanes: int, width: int) -> Assem
 
 
 @lru_cache(maxsize=2048)
-def _nests(kind: str, axis: int, lanes: int, width: int, *layouts: Layout) -> list[bytes]:
+def _nests(kind: str, axis: int, lanes: int, width: int, *layouts: Allocation) -> list[bytes]:
     """The instructions that make up a step, if its views began at 0. A fold runs over `axis`."""
     loops = _loops(kind, axis, lanes, width, layouts)
     loops = [(1, [0] * len(layouts))] * (_LOOPS - len(loops)) + loops
@@ -89,7 +90,9 @@ def _nests(kind: str, axis: int, lanes: int, width: int, *layouts: Layout) -> li
     return nests
 
 
-def _loops(kind: str, axis: int, lanes: int, width: int, layouts: tuple[Layout, ...]) -> list[Loop]:
+def _loops(
+    kind: str, axis: int, lanes: int, width: int, layouts: tuple[Allocation, ...]
+) -> list[Loop]:
     scales = [(1 if lanes == 1 else width) if fixed else lanes for _, _, fixed in layouts]
     shape = layouts[kind == "fold"][0] if layouts else ()
     strides = [spread(own, strides, len(shape)) for own, strides, _ in layouts]
@@ -146,7 +149,7 @@ def _is_row(loop: Loop, width: int) -> bool:
     return n >= width and steps[0] == 1 and all(step in (0, 1) for step in steps)
 
 
-def prune(steps: list[Step]) -> list[Step]:
+def prune(steps: list[TapeStep]) -> list[TapeStep]:
     """Only the steps that the result or the control flow depends on."""
     needed: set[Block] = set()
     while True:
@@ -164,7 +167,7 @@ def prune(steps: list[Step]) -> list[Step]:
             return kept[::-1]
 
 
-def allocate(steps: list[Step], alignment: int) -> tuple[list[Step], int]:
+def allocate(steps: list[TapeStep], alignment: int) -> tuple[list[TapeStep], int]:
     """Place every block. Returns the steps that are left, and the elements in the workspace."""
     blocks, recorded = _lifetimes(steps), steps
     steps = [step for i, step in enumerate(steps) if not (step.code == "MOVE" and _adopt(step, i))]
@@ -191,7 +194,7 @@ def allocate(steps: list[Step], alignment: int) -> tuple[list[Step], int]:
     return steps, top
 
 
-def _lifetimes(steps: list[Step]) -> list[Block]:
+def _lifetimes(steps: list[TapeStep]) -> list[Block]:
     blocks, loops = [], []
     for i, step in enumerate(steps):
         for view in [view for part in step.parts for view in part.views]:
@@ -210,7 +213,7 @@ def _lifetimes(steps: list[Step]) -> list[Block]:
     return blocks
 
 
-def _spent(block: Block, step: Step) -> Block | None:
+def _spent(block: Block, step: TapeStep) -> Block | None:
     """A block that `step` reads for the last time, and may overwrite as it begins `block`."""
     for part in step.parts:
         z = part.writes
@@ -229,7 +232,7 @@ def _spent(block: Block, step: Step) -> Block | None:
     return None
 
 
-def _adopt(move: Step, place: int) -> bool:
+def _adopt(move: TapeStep, place: int) -> bool:
     """Save a MOVE, by having its source computed in its destination from the start."""
     (source,), target = move.reads, move.writes
     block = source.block

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from phimat_backends._interface.aliases import Array, Shape
+from phimat_backends._interface.engine import Array, Shape
 
 from .real import Real, apply, number, product, whole_power
-from .tape import Tape
-from .views import broadcast_shapes
+from .tape import Tape, broadcast_shapes
 
 
 class Complex:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from phimat_backends._interface.aliases import Array, Arrays, Shape
+from phimat_backends._interface.engine import Array, Arrays, Shape
 from phimat_backends._interface.operation import Operation
 from phimat_backends._numpy import NUMPY
 from phimat_backends._shared import warn
@@ -21,7 +21,7 @@ from . import settings
 from .assemble import merged
 from .generate import Source, generate
 from .recorder import Recorder
-from .views import UnsupportedError
+from .tape import UnsupportedError
 
 _AXES = 3  # of a batch, in every kernel; one with more that do not merge gets a kernel of its own
 _MOST_GROUPS = 2**31 - 1  # in a launch

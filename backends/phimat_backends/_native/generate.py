@@ -12,11 +12,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from phimat_backends._interface.aliases import Array, Shape
+from phimat_backends._interface.engine import Array, Shape
 
 from .assemble import allocate, coincide, merged, prune
-from .tape import Step, Tape, kind
-from .views import CONSTANTS, UnsupportedError, View, dense_strides, spread
+from .tape import CONSTANTS, Tape, TapeStep, UnsupportedError, View, dense_strides, kind, spread
 
 NAME = "replay"
 # A workspace of so many bytes about fills a thread's 255 registers, since only a part is live at
@@ -96,7 +95,7 @@ _TERMS = {
 }
 _NOBODY, _SEVERAL = -1, -2  # in place of a thread's number
 
-Point: TypeAlias = Sequence[int | str]  # indices: numbers, or expressions in C
+Place: TypeAlias = Sequence[int | str]  # indices: numbers, or expressions in C
 
 
 class Source(NamedTuple):
@@ -169,7 +168,7 @@ class _Body:
         self.tables: dict[tuple[str, ...], str] = {}
         self.untouched = self.accesses = _Accesses(np.full(size, _NOBODY), np.zeros(size, bool))
 
-    def write(self, steps: list[Step]) -> list[str]:
+    def write(self, steps: list[TapeStep]) -> list[str]:
         """The recorder's jumps are always those of an if-else or of a counted loop."""
         ends = {step.target for step in steps if step.code == "JUMP"}
         outside: list[_Accesses] = []
@@ -182,7 +181,7 @@ class _Body:
                     self.lines.append(f"if ({self.entry(x)} != 0) {{")
                 else:
                     self.lines.append(f"for (int turn = turns({self.entry(x)}); turn; turn--) {{")
-                    self.step(Step("LEVEL", step.writes, ()))
+                    self.step(TapeStep("LEVEL", step.writes, ()))
             elif step.code in ("JUMP", "AGAIN"):
                 # Whoever skips the block must still wait for what came before it.
                 if self.threads > 1:
@@ -197,7 +196,7 @@ class _Body:
                 self.step(step)
         return self.lines
 
-    def step(self, step: Step) -> None:
+    def step(self, step: TapeStep) -> None:
         """A nest of loops. The last is what a fold or a product sums over, and is not shared."""
         views = [x for part in step.parts for x in part.views]
         shape, strides = _nest(step)
@@ -206,7 +205,7 @@ class _Body:
         *outer, depth = shape
         for point in self.points(outer):
 
-            def entries(k: int | str, point: Point = point) -> list[str]:
+            def entries(k: int | str, point: Place = point) -> list[str]:
                 return [self.entry(x, steps, (*point, k), shape) for x, steps in placed]
 
             if step.code in ("LOAD", "STORE"):
@@ -222,7 +221,7 @@ class _Body:
                 ]
                 self.lines += _total(step, terms, depth)
 
-    def points(self, shape: Sequence[int]) -> Iterator[Point]:
+    def points(self, shape: Sequence[int]) -> Iterator[Place]:
         """Every point in turn; or one in symbols, inside a loop that deals them to the threads."""
         if self.threads == 1:
             yield from np.ndindex(*shape)
@@ -237,7 +236,7 @@ class _Body:
         yield [f"(int)(e / {run}{f' % {n}' if k else ''})" for k, (n, run) in enumerate(axes)]
         self.lines.append("}")
 
-    def entry(self, x: View, strides: Shape = (), point: Point = (), shape: Shape = ()) -> str:
+    def entry(self, x: View, strides: Shape = (), point: Place = (), shape: Shape = ()) -> str:
         start, terms = x.block.at + x.offset, []
         below = above = 0  # how far the symbols reach
         for i, stride, n in zip(point, strides, shape, strict=True):
@@ -255,7 +254,7 @@ class _Body:
             return row[0]
         return f"{self.tables.setdefault(row, f'table{len(self.tables)}')}[{below}{''.join(terms)}]"
 
-    def transfer(self, step: Step, point: Point, entry: str) -> str:
+    def transfer(self, step: TapeStep, point: Place, entry: str) -> str:
         layer, i, j = point
         if step.code == "STORE":
             _, rows, columns = step.reads[0].shape
@@ -307,7 +306,7 @@ class _Accesses(NamedTuple):
         return bool((self.written & (self.users == _SEVERAL)).any())
 
 
-def _nest(step: Step) -> tuple[Shape, list[Shape]]:
+def _nest(step: TapeStep) -> tuple[Shape, list[Shape]]:
     """The lengths of a step's loops, and each view's strides along them."""
     shape, depth = step.views[0].shape, 1
     strides = [(*spread(x.shape, x.strides, len(shape)), 0) for x in step.views]
@@ -327,7 +326,7 @@ def _nest(step: Step) -> tuple[Shape, list[Shape]]:
     return lengths, list(zip(*steps, strict=True))
 
 
-def _total(step: Step, terms: list[list[str]], depth: int) -> Iterator[str]:
+def _total(step: TapeStep, terms: list[list[str]], depth: int) -> Iterator[str]:
     """One entry of a fold or a product. Each of the `terms` has an entry of every view."""
     views, totals = len(step.views), ["re", "im"][: len(step.parts)]
     term = _TERMS.get(step.code, _TERMS["real" if step.imaginary is None else "complex"])

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from phimat_backends._interface.aliases import Array, Shape
+from phimat_backends._interface.engine import Array, Shape
 
 from .complex import Complex, parts, partwise
 from .real import Real, apply, constant, fold
-from .views import UnsupportedError
+from .tape import UnsupportedError
 
 abs, bool, finfo = builtins.abs, np.bool, np.finfo
 ceil, floor, round = partial(apply, "CEIL"), partial(apply, "FLOOR"), partial(apply, "ROUND")

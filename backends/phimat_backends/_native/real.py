@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from phimat_backends._interface.aliases import Array, Shape
+from phimat_backends._interface.engine import Array, Shape
 
-from .tape import Tape
-from .views import CONSTANTS, View, broadcast_shapes, dense_strides, reshaped
+from .tape import CONSTANTS, Tape, View, broadcast_shapes, dense_strides, reshaped
 
 
 def _operator(code: str, swapped: bool = False) -> Callable[["Real", Any], Any]:

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from phimat_backends._interface.aliases import Array, Shape
-from phimat_backends._interface.engine import Engine, Tree, Turn, each
+from phimat_backends._interface.engine import Array, Engine, LoopBody, Shape, Tree, each
 from phimat_backends._interface.operation import Operation
 
 from . import namespace as xp
 from .complex import Complex, as_complex, from_parts, multiply, parts, partwise
 from .real import Real, apply, constant, number, solve
-from .tape import Tape
-from .views import CONSTANTS
+from .tape import CONSTANTS, Tape
 
 
 class _Probed(Exception):
@@ -85,7 +83,7 @@ class Recorder(Engine):
         self.tape.label(leave)
         return result
 
-    def repeat(self, step: Turn, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
+    def repeat(self, step: LoopBody, counts: Array, most: float, state: Tree, fixed: Any) -> Tree:
         state = each(lambda x: partwise(Real.copy, self.tape, x), state)
         level = counts.new(())
         enter, top = self.tape.emit("ENTER", level, _variable(counts)), self.tape.label()
@@ -149,9 +147,6 @@ class Recorder(Engine):
 
     def solve(self, X: Array, Y: Array) -> Array:
         return from_parts(solve(parts(xp.concat([X, Y], axis=-1))))
-
-    def eye(self, like: Array, offset: int = 0, dtype: Any = None) -> Array:
-        return self.cast(constant(self.tape, np.eye(like.shape[-1], k=offset)), dtype or like.dtype)
 
     def diagonal(self, X: Array, offset: int = 0) -> Array:
         return partwise(lambda part: part.diagonal(offset), self.tape, X)

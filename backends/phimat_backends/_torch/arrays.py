@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from phimat_backends._eager import EagerBackend
-from phimat_backends._interface.aliases import Array, Arrays, Shape
+from phimat_backends._interface.engine import Array, Arrays, Shape
 from phimat_backends._interface.operation import Operation
 from phimat_backends._shared import on_stream
 from phimat_backends._workspace import borrow, trim
@@ -156,10 +156,7 @@ class PlainTorchBackend(TorchSparse, EagerBackend):
     def row_sums(self, X: Array) -> Array:
         return X.sum(-1)
 
-    def larger(self, x: Array, y: Array) -> Array:
-        return torch.maximum(x, y)
-
-    def at_least(self, x: Array, floor: float) -> Array:
+    def at_least(self, x: Array, floor: Array | float) -> Array:
         return x.clamp_min(floor)
 
     def at_most(self, x: Array, ceiling: float) -> Array:

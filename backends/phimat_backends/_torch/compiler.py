@@ -8,7 +8,7 @@ import torch
 from array_api_compat import torch as xp
 
 from phimat_backends._interface import Backend
-from phimat_backends._interface.aliases import Array, Arrays
+from phimat_backends._interface.engine import Array, Arrays
 from phimat_backends._interface.operation import Operation, from_key
 
 from . import rules

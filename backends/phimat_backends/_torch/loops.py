@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch.utils.checkpoint import CheckpointError, checkpoint, set_checkpoint_early_stop
 
-from phimat_backends._interface.aliases import Array, Operator
-from phimat_backends._interface.loops import Advance, Carry, Loops, Result, Show, anywhere
+from phimat_backends._interface.engine import Array, Operator
+from phimat_backends._interface.loops import Advance, Carry, Loops, Outcome, Show, anywhere
 
 from .private import is_compiler_loaded
 from .tracking import is_recorded, is_transformed
@@ -73,7 +73,7 @@ class TorchLoops(Loops):
         except RuntimeError:  # an operation without forward mode, or one that reads values
             return None
 
-    def run_loops(self, function: Callable[[], Result], like: Array) -> Result:
+    def run_loops(self, function: Callable[[], Outcome], like: Array) -> Outcome:
         if is_recorded() and not torch.compiler.is_dynamo_compiling():
             raise TypeError(_NO_VALUES)
         # Past a graph break this runs eagerly, yet Dynamo would still trace all that it calls.
@@ -87,7 +87,7 @@ class TorchLoops(Loops):
                 raise TypeError(_NO_VALUES) from error
             raise
 
-    def _in_full_precision(self, function: Callable[[], Result], like: Array) -> Result:
+    def _in_full_precision(self, function: Callable[[], Outcome], like: Array) -> Outcome:
         device = like.device.type
         is_lowered = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
         with self.context(like):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.utils.dlpack import to_dlpack
 
-from phimat_backends._interface.aliases import Array, Arrays, Shape
+from phimat_backends._interface.engine import Array, Arrays, Shape
 from phimat_backends._interface.operation import Operation
 from phimat_backends._native import settings, threads
 from phimat_backends._native.devices import Device, Launch, Layout
@@ -52,7 +52,7 @@ def launch(operation: Operation, operands: Arrays) -> Array | None:
     return _gpu(device).run(operation, _DTYPES[dtype], tuple([x.resolve_neg() for x in operands]))
 
 
-class _Gpu(Device):
+class _TorchGpu(Device):
     dialect = "cuda"
 
     def __init__(self, device: Any) -> None:
@@ -93,4 +93,4 @@ class _Gpu(Device):
         return torch.cuda.is_current_stream_capturing()
 
 
-_gpu = cache(_Gpu)
+_gpu = cache(_TorchGpu)

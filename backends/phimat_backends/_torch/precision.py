@@ -11,12 +11,12 @@ from typing import Any
 
 import torch
 
-from phimat_backends._shared import Hold, Undo
+from phimat_backends._shared import SettingsHold, Undo
 
 _CUDA = torch.backends.cuda.matmul
 _ONEDNN: Any = getattr(torch.backends.mkldnn, "matmul", None)
 _FULL = ("none", "ieee")
-_hold = Hold()
+_hold = SettingsHold()
 _has_autocast = cache(torch.amp.is_autocast_available)
 
 

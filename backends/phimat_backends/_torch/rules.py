@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from phimat_backends._interface.aliases import Apply, Array, Arrays
+from phimat_backends._interface.engine import Apply, Array, Arrays
 from phimat_backends._interface.operation import Operation, Product, apply_mapped, from_key
 
 from . import private

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from phimat_backends._interface.aliases import Array, Arrays
+from phimat_backends._interface.engine import Array, Arrays
 
 _MODULE = "torch.distributed.tensor"  # slow to import, and loaded by whoever has such a tensor
 

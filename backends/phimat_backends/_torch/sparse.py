@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import torch
 
-from phimat_backends._interface.aliases import Array, Arrays, Shape
+from phimat_backends._interface.engine import Array, Arrays, Shape
 from phimat_backends._interface.sparse import (
     CSR,
     ONLY_REVERSE_MODE,

@@ -6,7 +6,7 @@ from itertools import count
 import torch
 from torch.autograd.forward_ad import unpack_dual
 
-from phimat_backends._interface.aliases import Array, Arrays
+from phimat_backends._interface.engine import Array, Arrays
 
 from . import private
 

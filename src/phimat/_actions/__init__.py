@@ -48,7 +48,7 @@ def dense_action(
     """The same for dense matrices, inside the adapter's context."""
     xp, arrays = backend.xp, (A, *terms.values(), t)
     # Constants may show only in arithmetic that they are traced.
-    if any(map(backend.is_observed, arrays)) or backend.is_observed(t * 1.0):
+    if backend.will_expand(*arrays) or any(map(backend.is_tracked, (*arrays, t * 1.0))):
         return _by_kernel(backend, A, terms, t, batch, few=False)
     few = math.prod(batch) <= (max(terms) + 1) * math.prod(A.shape[:-2])
     if A.ndim > 2 or 0 in (*t.shape, *batch, *A.shape):

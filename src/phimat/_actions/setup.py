@@ -19,7 +19,7 @@ from phimat._operators.sparse import MILD
 from phimat._operators.vectors import TINY, extremes, norms, peaks
 from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
-from phimat_backends import Array, Backend, Operator
+from phimat_backends import Array, Backend, Operator, real_part
 
 from .methods import Approximation, Goal, LinearODE, Solve, logger
 
@@ -114,7 +114,7 @@ def balanced(request: Request) -> tuple[Request, Array | None]:
     if exponents is None:
         return request, None
     logger.debug("balanced, by factors that span 2^%d", np.ptp(exponents))
-    D = backend.from_host(np.exp2(exponents)[:, None], backend.real(like).dtype, like)
+    D = backend.from_host(np.exp2(exponents)[:, None], real_part(backend, like).dtype, like)
     return request.mapped(lambda v: v / D)._replace(A=A.balanced(exponents.tobytes())), D
 
 
@@ -257,7 +257,7 @@ def _scaled(
 
     def upload(k: Array) -> Array:
         k = np.clip(np.zeros(1) + k, 4 - 2 * most, 2 * most - 4)
-        return backend.from_host(k, backend.real(like).dtype, like)
+        return backend.from_host(k, real_part(backend, like).dtype, like)
 
     def scaled(j: int) -> Array:
         weight, e = weights[j]

@@ -11,21 +11,19 @@ import numpy as np
 from phimat import _accept
 from phimat._operators import as_operator, unwrapped
 from phimat._prepare import accept_operator
-from phimat_backends import NUMPY, Array, Backend, Shape, find, warn
+from phimat_backends import NUMPY, Array, Backend, Shape, eye, find, real_part, warn
 
-from .clock import Clock
+from .clock import Clock, Times, real_beside
 from .control import Controller, Tolerance
-from .equation import Equation, EquationWithKinks, Layout, returned
+from .equation import Equation, EquationWithKinks, StateLayout, returned
 from .inspection import Inspector
-from .jacobian import Jacobian, is_function, nearby
+from .jacobian import Jacobian, Sparsity, group_columns, is_function, nearby
 from .linear import FORMED_UP_TO, Dense, Diagonal, Linear, MatrixFree, action_of, is_formed
 from .loop import LoopState, Stepper
 from .output import OutputTimes
 from .rosenbrock import Rosenbrock
 from .runge_kutta import RungeKutta
-from .sparsity import Pattern, group_columns
-from .step import Method
-from .times import Times, real_beside
+from .step import StepMethod
 
 _LARGE = 2000  # unknowns, from which a dense Jacobian takes a good part of a second in each step
 
@@ -50,7 +48,7 @@ class Options:
 
 class Problem(NamedTuple):
     backend: Backend
-    layout: Layout
+    layout: StateLayout
     times: Array  # for the result
     stepper: Stepper | None  # None if there are no entries
     state: LoopState | None
@@ -65,7 +63,7 @@ def set_up(f: Any, y0: Any, times: Any, options: Options) -> Problem:
     grid = Times.of(backend, times, options.tstops, y, batch, may_widen=True)
     if 0 in y.shape:
         return Problem(
-            backend, Layout(backend, batch, system, system), grid.given, None, None, dtype
+            backend, StateLayout(backend, batch, system, system), grid.given, None, None, dtype
         )
 
     try:
@@ -86,7 +84,7 @@ def set_up(f: Any, y0: Any, times: Any, options: Options) -> Problem:
     layout = _layout(backend, batch, system, y, options, is_formed=action is None)
     equation, tolerance = Equation(layout, f, y), _tolerance(layout, options, y)
 
-    method: Method
+    method: StepMethod
     is_fixed = options.step is not None
     if options.linear is None and options.diagonal is None:
         jacobian = _jacobian(equation, tolerance, options, grid)
@@ -191,18 +189,18 @@ def _state(
 
 def _layout(
     backend: Backend, batch: Shape, system: Shape, y: Array, options: Options, is_formed: bool
-) -> Layout:
+) -> StateLayout:
     if options.diagonal is not None:
-        return Layout(backend, batch, system, system or (1,))
+        return StateLayout(backend, batch, system, system or (1,))
     if options.linear is None:
         is_split = backend.is_complex(y) and options.jac is None  # for f need not be analytic
-        return Layout(backend, batch, system, (1, math.prod(system)), is_split)
+        return StateLayout(backend, batch, system, (1, math.prod(system)), is_split)
     if is_formed and np.ndim(options.linear) > 2:
-        return Layout(backend, batch, system, (*system[:-1], 1, system[-1]))
-    return Layout(backend, batch, system, (math.prod(system[:-1]), system[-1]))
+        return StateLayout(backend, batch, system, (*system[:-1], 1, system[-1]))
+    return StateLayout(backend, batch, system, (math.prod(system[:-1]), system[-1]))
 
 
-def _tolerance(layout: Layout, options: Options, y: Array) -> Tolerance:
+def _tolerance(layout: StateLayout, options: Options, y: Array) -> Tolerance:
     backend, xp, rtol, atol = layout.backend, layout.backend.xp, options.rtol, options.atol
     least = 2.0 ** (3 - backend.precision(y))
     if not least <= rtol < 1:
@@ -236,13 +234,15 @@ def _longest(clock: Clock, options: Options) -> Array:
     )
 
 
-def _linear(layout: Layout, y: Array, options: Options, action: partial[Array] | None) -> Linear:
+def _linear(
+    layout: StateLayout, y: Array, options: Options, action: partial[Array] | None
+) -> Linear:
     backend = layout.backend
     if action:
         return MatrixFree(backend, [action])
     if options.diagonal is not None:
         # Real φ-functions are cheaper, even for a complex y.
-        _, (_, d), _ = _accept.arrays({"y0": backend.real(y), "diagonal": options.diagonal})
+        _, (_, d), _ = _accept.arrays({"y0": real_part(backend, y), "diagonal": options.diagonal})
         _fits("diagonal", d.shape, y.shape, y)
         d = layout.operator(d, len(layout.system))
         return Diagonal(backend, d if layout.system else d[..., None])
@@ -274,8 +274,8 @@ def _jacobian(equation: Equation, tolerance: Tolerance, options: Options, grid: 
         rows, columns = _entries(options.jac_sparsity, math.prod(layout.system), layout.is_split)
         groups = group_columns(u.shape[-1], rows, columns)
         _warn_if_large(u.shape[-1], int(groups.max()) + 1, "has a row that is nearly full")
-        pattern = Pattern.of(backend, rows, columns, groups, u)
-    directions = backend.cast(pattern.directions(), u.dtype) if pattern else backend.eye(u)
+        pattern = Sparsity.of(backend, rows, columns, groups, u)
+    directions = backend.cast(pattern.directions(), u.dtype) if pattern else eye(backend, u)
     directions = backend.reshape(directions, (-1, *[1] * (u.ndim - 1), u.shape[-1]))
     return Jacobian(backend, equation, tolerance, jac, pattern, directions)
 

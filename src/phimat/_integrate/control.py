@@ -46,7 +46,7 @@ class Tolerance:
         squares = ratios * ratios
         mean = self.total(squares) / self.entries
         if self.entries > _OUTLIER**2:
-            mean = self.backend.larger(mean, self.largest(squares) / _OUTLIER**2)
+            mean = self.backend.at_least(mean, self.largest(squares) / _OUTLIER**2)
         return mean**0.5
 
     def is_finite(self, y: Array, f: Array) -> Array:
@@ -107,7 +107,7 @@ class Controller:
         # A first or a repeated rejection is a sign of a layer or a jump, where the order is near 1.
         is_rough = ~accepted & ((last.most <= length) | (last.ideal == 0))
         wanted = choose(is_rough, 0.7 * length / error, wanted)
-        new = backend.larger(_SAFETY * wanted, _SHRINKING * length)
+        new = backend.at_least(_SAFETY * wanted, _SHRINKING * length)
         for most in (_GROWTH * length, last.most, self.longest):
             new = choose(new < most, new, most)
         if patience > 1:

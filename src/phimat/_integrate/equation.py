@@ -15,7 +15,7 @@ from .step import Point
 
 
 @dataclass(frozen=True)
-class Layout:
+class StateLayout:
     """Between the user's shapes and the methods': one axis of systems, and then a system's own."""
 
     backend: Backend
@@ -70,7 +70,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Equation:
-    layout: Layout
+    layout: StateLayout
     f: Callable[[Array, Array], Any]
     y0: Array  # as the user shapes it, in the working dtype
 

@@ -16,7 +16,7 @@ from .clock import Clock, Stride
 from .control import Tolerance
 from .equation import Equation
 from .output import Piece
-from .step import Method, column, interpolant
+from .step import StepMethod, column, interpolant
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # a fraction of a step that is in step with no set of nodes
 _SURPRISE = 0.02  # of its bend, by which a smooth function may miss its interpolant
@@ -59,7 +59,7 @@ def _fourth_differences() -> Array:
 class Inspector:
     backend: Backend
     equation: Equation
-    method: Method
+    method: StepMethod
     clock: Clock
     tolerance: Tolerance
 

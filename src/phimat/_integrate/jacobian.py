@@ -3,21 +3,98 @@
 Differences are one-sided, so that f is never asked about an amount on the other side of zero. A
 state's last two axes are (1, n), and `slopes` are derivatives of f as the rows of a matrix: without
 a pattern, that is the transposed Jacobian.
+
+With a pattern, columns that share no row form a group, and one derivative along the sum of their
+unit vectors gives them all (Curtis, Powell and Reid, IMA J. Appl. Math. 13, 1974). The slopes then
+have a row for each group.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from phimat._operators import HasOperator, from_dense
-from phimat_backends import NUMPY, Array, Backend, find
+from phimat._operators import HasOperator, Triplets, from_dense, from_triplets
+from phimat_backends import NUMPY, Array, Backend, find, host_sparse, real_part
 
 from .control import Tolerance
 from .equation import Equation, returned
 from .linear import FORMED_UP_TO, Dense, MatrixFree, action_of
-from .sparsity import Pattern
+
+_FORMED_IN_A_BATCH = 500  # actions take one system at a time, so forming the φⱼ pays for longer
+
+
+def group_columns(n: int, rows: Array, columns: Array) -> Array:
+    """Each column's group: the first that has none of its rows yet."""
+    starts, _, rows, _ = host_sparse.compress(n, columns, rows, np.ones(len(rows)))
+    starts, rows = starts.tolist(), rows.tolist()
+    taken, groups = [0] * n, []  # for each row, a bit for each group that is there
+    for j in range(n):
+        own, barred = rows[starts[j] : starts[j + 1]], 0
+        for i in own:
+            barred |= taken[i]
+        first_free = ~barred & (barred + 1)
+        for i in own:
+            taken[i] |= first_free
+        groups.append(first_free.bit_length() - 1)
+    return np.array(groups)
+
+
+@dataclass(frozen=True)
+class Sparsity:
+    """Arrays of indices, on the state's device."""
+
+    backend: Backend
+    groups: Array  # of each column
+    owners: Array  # the column to which each of the slopes belongs, or −1
+    rows: Array  # of each entry
+    columns: Array
+    places: Array  # of each entry among the slopes
+
+    @classmethod
+    def of(cls, backend: Backend, rows: Array, columns: Array, groups: Array, like: Array) -> Self:
+        owners = np.full((groups.max() + 1, len(groups)), -1)
+        owners[groups[columns], rows] = columns
+        places = np.flatnonzero(owners >= 0)
+        arrays = groups, owners, places % len(groups), owners.ravel()[places], places
+        dtype = backend.default_dtype(like, "integral")
+        return cls(backend, *[backend.from_host(x, dtype, like) for x in arrays])
+
+    def directions(self) -> Array:
+        """A mask of the columns in each group."""
+        return self.groups == self._range(self.owners.shape[0])[:, None]
+
+    def spread(self, v: Array) -> Array:
+        """For each of the slopes, the entry of the row vector v that it multiplies."""
+        backend, owners = self.backend, self.owners
+        columns = backend.reshape(backend.xp.where(owners < 0, 0, owners), (-1,))
+        entries = backend.xp.take(v, columns, axis=v.ndim - 1)
+        return backend.reshape(entries, (*v.shape[:-2], *owners.shape))
+
+    def linear_part(self, slopes: Array) -> Dense | MatrixFree:
+        backend, xp, n = self.backend, self.backend.xp, slopes.shape[-1]
+        if n <= (FORMED_UP_TO if slopes.ndim == 2 else _FORMED_IN_A_BATCH):
+            is_entry = xp.take(self.owners, self.groups, axis=0) == self._range(n)[:, None]
+            transposed = xp.take(slopes, self.groups, axis=slopes.ndim - 2)
+            return Dense(backend, xp.where(is_entry, transposed, 0.0))
+
+        slopes = xp.where(self.owners < 0, 0.0, slopes)
+
+        def product(v: Array) -> Array:
+            return xp.sum(slopes * self.spread(v), axis=-2, keepdims=True)
+
+        flat = backend.reshape(slopes, (-1, slopes.shape[-2] * n))
+        actions = [
+            action_of(backend, from_triplets(backend, Triplets(n, self.rows, self.columns, values)))
+            for values in backend.unstack(xp.take(flat, self.places, axis=1))
+        ]
+        return MatrixFree(backend, actions, product)
+
+    def _range(self, n: int) -> Array:
+        groups = self.groups
+        return self.backend.xp.arange(n, dtype=groups.dtype, device=self.backend.device(groups))
+
 
 _FINE = 0.7  # the power of roundoff for differences that must not reach across a nearby kink
 
@@ -54,7 +131,7 @@ class Jacobian:
     equation: Equation
     tolerance: Tolerance
     given: Any  # the user's `jac`, or None
-    pattern: Pattern | None
+    pattern: Sparsity | None
     directions: Array  # of the derivatives, on a first axis; None for a large sparse `jac`
 
     @property
@@ -106,7 +183,7 @@ class Jacobian:
         size, small = abs(fixed), tolerance.atol / tolerance.rtol
         largest = tolerance.largest(size)
         floor = backend.choose(largest > 0, xp.minimum(largest, small), small)
-        size = xp.copysign(xp.maximum(size, floor), backend.real(fixed) + 0.0)
+        size = xp.copysign(xp.maximum(size, floor), real_part(backend, fixed) + 0.0)
         times = t + backend.constant(t, _zeros, self.directions.shape[0], t.ndim)
 
         def quotient(by: Array) -> Array:

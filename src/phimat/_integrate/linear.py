@@ -12,7 +12,7 @@ from typing import Any, Self, TypeAlias
 
 from phimat._actions import action
 from phimat._kernel.operations import Phi
-from phimat._kernel.scalar import Entrywise
+from phimat._kernel.scalar import Entrywise, apply_to_entries
 from phimat._operators import LinearMap, as_operator, kind_of
 from phimat_backends import Array, Backend, find
 
@@ -48,7 +48,7 @@ class Diagonal:
 
     def phis(self, h: Array, indices: tuple[int, ...]) -> Array:
         """The stack of φⱼ(hL)."""
-        return self.backend.apply_to_entries(Entrywise(indices), h * self.operator)
+        return apply_to_entries(self.backend, Entrywise(indices), h * self.operator)
 
     def multiply(self, v: Array, weight: Array) -> Array:
         return v * weight

@@ -11,7 +11,7 @@ from .control import Controller, Proposal, Tolerance
 from .equation import Equation
 from .inspection import Inspector, Noise
 from .output import Cursor, OutputTimes, Piece
-from .step import Method, Point, Step, column
+from .step import Point, Step, StepMethod, column
 
 _INSPECTION = 32  # attempts between the costly checks, which then add a few percent
 _INSPECTION_IN_NOISE = 4  # while noise is excused, so that its level keeps up with the solution
@@ -54,7 +54,7 @@ class Verdict(NamedTuple):
 class Stepper:
     backend: Backend
     equation: Equation
-    method: Method
+    method: StepMethod
     clock: Clock
     tolerance: Tolerance
     controller: Controller
@@ -182,7 +182,7 @@ class Stepper:
         new = controller.overruled(new, fraction < 1, backend.cast(fraction, length.dtype) * length)
         # A step that a stop has cut short is no reason for the next to be short.
         new = controller.overruled(
-            new, accepted & stride.arrives, backend.larger(new.length, old.length)
+            new, accepted & stride.arrives, backend.at_least(new.length, old.length)
         )
         goes_on = state.running & (new.length > self.clock.shortest(state.now) + self._shortest)
         return Verdict(accepted, finite, goes_on, choose(state.running, new, old), memory, noise)

@@ -8,10 +8,10 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from phimat_backends import Array, Backend, each
+from phimat_backends import Array, Backend, each, real_part
 
 from .clock import Instant, Stride
-from .step import Method, Point, Step, Trial
+from .step import Point, Step, StepMethod, Trial
 
 
 class Cursor(NamedTuple):
@@ -62,7 +62,9 @@ class Piece(NamedTuple):
     step: Step
     trial: Trial
 
-    def at(self, backend: Backend, method: Method, times: Array, systems: Array = None) -> Array:
+    def at(
+        self, backend: Backend, method: StepMethod, times: Array, systems: Array = None
+    ) -> Array:
         """The solution at some times: of all systems on a new first axis, or each of its own."""
         xp, (stride, step, trial) = backend.xp, self
         w, whole = method.terms(trial), method.linear_part(trial)
@@ -80,7 +82,7 @@ class Piece(NamedTuple):
             parts.append(method.between(linear, y, h, terms, theta, step.tolerances))
         return xp.concat(parts)
 
-    def at_end(self, backend: Backend, method: Method) -> Array:
+    def at_end(self, backend: Backend, method: StepMethod) -> Array:
         """The solution at the end, with its derivative in the time of that end."""
         stride, step, trial = self
         theta = backend.cast(stride.fraction(stride.end.time), step.h.dtype)
@@ -101,7 +103,7 @@ class Written:
 @dataclass(frozen=True)
 class Immediate:
     backend: Backend
-    method: Method
+    method: StepMethod
     outputs: OutputTimes
 
     def begin(self, count: Array, start: Point, memory: Any) -> Written:
@@ -150,7 +152,7 @@ class Ends:
     """With no time between the first and the last, there is nothing to write."""
 
     backend: Backend
-    method: Method
+    method: StepMethod
     outputs: OutputTimes
 
     def begin(self, count: Array, start: Point, memory: Any) -> None:
@@ -180,7 +182,7 @@ class Deferred:
     """A step is filed under the first time that it gives."""
 
     backend: Backend
-    method: Method
+    method: StepMethod
     outputs: OutputTimes
 
     def begin(self, count: Array, start: Point, memory: Any) -> Record:
@@ -229,7 +231,7 @@ class Deferred:
         """The record of a step of no length."""
         backend, method = self.backend, self.method
         zero = backend.xp.zeros_like(count, dtype=self.outputs.times.dtype)
-        h = backend.cast(zero, backend.real(start.y).dtype)
+        h = backend.cast(zero, real_part(backend, start.y).dtype)
         terms = [start.y if j in method.indices else None for j in range(method.indices[-1] + 1)]
         return Record(
             zero, Instant(zero, zero), h, start.y, start.y, terms, method.recipe(start, memory)

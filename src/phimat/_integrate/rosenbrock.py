@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phimat_backends import Array, Backend
+from phimat_backends import Array, Backend, real_part
 
 from .control import Tolerance
 from .equation import Equation
@@ -265,7 +265,7 @@ class Rosenbrock:
             )
 
         def searched(wanted: Array) -> Array:
-            signs = backend.real(backend.detach(trial.error))
+            signs = real_part(backend, backend.detach(trial.error))
             direction = xp.copysign(backend.constant(scale, scatter, scale.shape[-1]), signs)
             zero = 0 * trial.memory.doubts
             probe = Probe(zero, wanted, backend.cast(direction, point.y.dtype), zero + 1)

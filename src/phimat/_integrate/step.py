@@ -56,7 +56,7 @@ class Order(NamedTuple):
     margin: float = 1.0  # by how much the estimates surely exceed the errors
 
 
-class Method(Protocol):
+class StepMethod(Protocol):
     @property
     def nodes(self) -> tuple[float, ...]:
         """The fractions of a step at which it evaluates f."""

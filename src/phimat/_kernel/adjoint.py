@@ -12,7 +12,7 @@ import numpy as np
 
 from phimat._tables.scaling import ldexp, to_unit_size
 from phimat._tables.series import lift
-from phimat_backends import Array, Engine
+from phimat_backends import Array, Engine, real_part
 
 from .algorithm import propagate_nan, recover
 from .derivatives import frechet, polynomial_derivative, prepare
@@ -43,7 +43,7 @@ def frechet_sum(backend: Engine, A: Array, G: Array, indices: tuple[int, ...]) -
     Y, cancels = _in_one_pass(backend, A, G, indices)
     if cancels is None:
         return Y
-    counts = backend.cast(cancels, backend.real(A).dtype) * len(indices)
+    counts = backend.cast(cancels, real_part(backend, A).dtype) * len(indices)
     most, _ = backend.bounds(counts, cancels)
     if not most:
         return Y
@@ -103,7 +103,9 @@ def _in_one_pass(
             higher = multiply_each(backend, half, P) + backend.mix(C, half)
         values, peaks = double(backend, level, state.values, safeguards), state.peaks
         if peaks is not None:
-            peaks = backend.larger(peaks * backend.exp2(-j[SAFE_INDEX:]), _shares(backend, values))
+            peaks = backend.at_least(
+                peaks * backend.exp2(-j[SAFE_INDEX:]), _shares(backend, values)
+            )
         return Weights(values, G0, higher, peaks)
 
     peaks = _shares(backend, values) if p > SAFE_INDEX else None
@@ -144,7 +146,7 @@ def _add_term(
 ) -> Array:
     """Y plus the sum's term number i, counted from 1."""
     xp = backend.xp
-    places = backend.constant(backend.real(Y), range, 1, len(indices) + 1)
+    places = backend.constant(real_part(backend, Y), range, 1, len(indices) + 1)
 
     def pick(stack: Array) -> Array:
         return xp.sum(xp.where((places == i)[:, None, None], stack, xp.zeros_like(stack)), axis=-3)

@@ -5,8 +5,7 @@ from functools import partial
 from math import factorial
 from typing import NamedTuple
 
-from phimat._tables import nested
-from phimat._tables.candidates import Candidate, blocks
+from phimat._tables.candidates import Candidate, blocks, nested_first_product, nested_powers
 from phimat._tables.series import MAX_EXPONENT, lift, rounded, taylor
 from phimat_backends import Array, Arrays, Engine, merge
 
@@ -100,9 +99,9 @@ def horner(
 def _nested(backend: Engine, powers: Array) -> Array:
     """φ₀ − I, by products of combinations that already hold a product."""
     bits = backend.precision(powers)
-    B = backend.combine(backend.constant(powers, nested.of_powers, bits), powers)
+    B = backend.combine(backend.constant(powers, nested_powers, bits), powers)
     first = backend.matmul(B[0, ...], powers[0, ...])
-    B = backend.add_multiples(B[1:, ...], backend.constant(B, nested.of_first_product, bits), first)
+    B = backend.add_multiples(B[1:, ...], backend.constant(B, nested_first_product, bits), first)
     total = B[0, ...]
     for k in range(1, B.shape[0], 2):
         total = backend.add_product(B[k + 1, ...], total, B[k, ...])

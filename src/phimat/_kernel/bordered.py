@@ -1,5 +1,9 @@
 """The action of dense matrices on vectors, as one operation.
 
+In the time σ = τ/t, the action is u(1) for u′ = tA·u + Σⱼ cⱼσʲ⁻¹ with cⱼ = tʲw[j]/(j − 1)!.
+The monomials σᵖ⁻¹, …, σ, 1 obey y′ = Jy, so (u, y) evolves by the matrix [[tA, C], [0, J]]:
+Al-Mohy and Higham, SIAM J. Sci. Comput. 33 (2011), Theorem 2.1.
+
 One exponential, of tA with the vectors as a border, takes 1/(p + 1) of the products of the φⱼ.
 But a matrix that serves several vectors is better off with its φⱼ. And squaring the bordered
 matrix is equation 2.10, which can cancel above `SAFE_INDEX`: there it serves only where its
@@ -16,13 +20,13 @@ from phimat._tables.series import MAX_EXPONENT, lift
 from phimat_backends import Array, Backend, Composite, Engine, Shape
 
 from .flow import Time
-from .forcing import forcing, monomials
 from .operations import LIFTED, Phi
 from .products import members, multiply
 from .recover import SAFE_INDEX
 
 _BORDER_UP_TO = 64  # the border's exponential holds binomials, which must stay in range
 _BORDER_IN_PARTS_FROM = 48  # below this order, building it array by array costs what it saves
+_RESCALED_EVERY = 64  # powers of t, which so stay well within single precision's range
 _NEVER_TINY = 20  # up to this index, no precision lifts φⱼ
 _TOLERATED = 8.0  # of a bound on how far the border's rounding errors have been magnified
 
@@ -147,3 +151,42 @@ class _Border(NamedTuple):
     def parts(self, backend: Engine, F: Array) -> tuple[Array, Array]:
         """From the matrix's exponential, that of X, and the response to the forcing."""
         return F[..., : self.n, : self.n], ldexp(backend, F[..., : self.n, -1:], self.e)
+
+
+def monomials(p: int, n: int = 0) -> list[list[float]]:
+    """J, of order p, after n columns of zeros."""
+    return [[float(k == i + 1) * (p - k) for k in range(-n, p)] for i in range(p)]
+
+
+def forcing(backend: Engine, terms: dict[int, Array], t: Array) -> tuple[Array, Array]:
+    """(C, e): the columns cₚ, …, c₁ over 2ᵉ, which leaves them a norm of about 1.
+
+    So the size of w has no say in the scaling, and tʲ cannot overflow on its own. The terms
+    have one shape (..., n), to which t broadcasts; e keeps a last axis of length 1.
+    """
+    xp, p = backend.xp, max(terms)
+    t_size = exponent(backend, t, -1)
+    t = ldexp(backend, t, -t_size)
+    columns, sizes, largest = {}, {}, None
+    weight, weight_size = t, t_size
+    for j in range(1, p + 1):
+        if j in terms:
+            size = exponent(backend, terms[j], -1)
+            columns[j], sizes[j] = weight * ldexp(backend, terms[j], -size), weight_size + size
+            present = xp.any(terms[j] != 0, axis=-1, keepdims=True)
+            size = xp.where(present, sizes[j], xp.full_like(sizes[j], -math.inf))
+            largest = size if largest is None else xp.maximum(largest, size)
+        shift = round(math.log2(math.factorial(j))) - round(math.log2(math.factorial(j - 1)))
+        weight, weight_size = weight * t * (2.0**shift / j), weight_size + t_size - shift
+        if j % _RESCALED_EVERY == 0:  # each factor of t may have halved it
+            drift = exponent(backend, weight, -1)
+            weight, weight_size = ldexp(backend, weight, -drift), weight_size + drift
+
+    e = xp.where(xp.isfinite(largest), largest, xp.zeros_like(largest))
+    e = e + int(terms[p].shape[-1]).bit_length()
+    most = 2.0 * MAX_EXPONENT[backend.precision(t)] - 4  # only a zero column can reach it
+    columns = {
+        j: ldexp(backend, c, backend.at_most(sizes[j] - e, most)) for j, c in columns.items()
+    }
+    zero = xp.zeros_like(columns[p])
+    return xp.stack([columns.get(j, zero) for j in range(p, 0, -1)], axis=-1), e

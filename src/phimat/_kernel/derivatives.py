@@ -14,9 +14,8 @@ from phimat_backends import Array, Arrays, Engine
 
 from .algorithm import recover, select
 from .approximate import descend, horner, unlift
-from .compensated import add_product, product
 from .planning import Schedule, scaled_powers, schedule
-from .products import multiply_each
+from .products import add_product, multiply_each, product
 from .recover import Phis, Safeguards, advance, double, products
 
 

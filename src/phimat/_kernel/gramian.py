@@ -16,17 +16,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from phimat._tables.legendre import APPROXIMANT, coefficients
+from phimat._tables.candidates import GRAMIAN_APPROXIMANT, legendre_rows
 from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
-from phimat_backends import Apply, Array, Arrays, Engine, Operation, Product, Shape
+from phimat_backends import Apply, Array, Arrays, Engine, Operation, Product, Shape, real_part
 
 from .algorithm import propagate_nan
-from .compensated import add_product, product
 from .derivatives import embed
 from .norms import effective_norm, has_gaps
 from .operations import Phi
 from .planning import Schedule, capped, scaled_powers, screen
+from .products import add_product, product
 from .recover import PLAIN_LEVELS, Phis, Safeguards, double
 
 # For the small entries of a matrix with zeros, such as a chain of integrators. Each doubling
@@ -54,12 +54,12 @@ def integral(backend: Engine, A: Array, Q: Array, weight: Array | float = 1.0) -
 
 def _schedule(backend: Engine, A: Array) -> Schedule:
     """Plan a batch, in two host reads. There is one approximant, and no triangular step."""
-    xp, candidate = backend.xp, APPROXIMANT[backend.precision(A)]
+    xp, candidate = backend.xp, GRAMIAN_APPROXIMANT[backend.precision(A)]
     A, size, largest, finite, extreme, _ = screen(backend, A, candidate.block)
     powers = backend.powers(A, candidate.block)
     alpha, needs_compensation = effective_norm(backend, powers, size, careful=largest == math.inf)
     least = backend.cast(has_gaps(backend, A, size), size.dtype) * _DOUBLINGS_WITH_GAPS
-    scaling = backend.larger(xp.ceil(xp.log2(alpha / candidate.theta)), least)
+    scaling = backend.at_least(xp.ceil(xp.log2(alpha / candidate.theta)), least)
     scaling = scaling if extreme is None else capped(backend, A, scaling)
     most, needed = backend.bounds(scaling, needs_compensation, usual=(math.inf, 0))
     safeguards = Safeguards(None, needs_compensation if needed else None)
@@ -68,7 +68,7 @@ def _schedule(backend: Engine, A: Array) -> Schedule:
 
 def _approximate(backend: Engine, powers: Array, Q: Array) -> tuple[Array, Integral]:
     """The stack of the Legendre coefficients Pₖ(X), and the state before the first doubling."""
-    tau, C = powers.shape[0], backend.constant(Q, coefficients, backend.precision(Q))
+    tau, C = powers.shape[0], backend.constant(Q, legendre_rows, backend.precision(Q))
     high, low = backend.combine(C[:, :tau], powers), backend.combine(C[:, tau:-1], powers)
     values = backend.add_product(low, high, powers[0, ...])
     values = backend.add_identity(values, C[(slice(None), -1, *[None] * (Q.ndim - 1))])
@@ -113,7 +113,7 @@ def _dagger(backend: Engine, X: Array) -> Array:
     return _conjugate(backend, X).mT
 
 
-class Weights(NamedTuple):
+class Cotangents(NamedTuple):
     """The gradients in a state, over 2 for each doubling undone, which X = A/2ˢ asks for."""
 
     E: Array
@@ -137,12 +137,12 @@ def gradient(backend: Engine, A: Array, Q: Array, W: Array) -> Array:
     (Q, Q_size), (W, W_size) = _moderated(backend, _conjugate(backend, Q)), _moderated(backend, W)
     powers = scaled_powers(backend, plan)
     P, first = _approximate(backend, powers, Q)
-    weights, origin = Weights(xp.zeros_like(W), W), Origin(first, plan.safeguards)
+    weights, origin = Cotangents(xp.zeros_like(W), W), Origin(first, plan.safeguards)
     weights = backend.repeat(partial(_undo, backend), plan.scaling, plan.most, weights, origin)
 
     # The weight of each power of X, the highest first, and from those that of X.
     of_values = xp.concat([weights.E[None, ...], _of_factor(backend, P, Q, weights.G)], axis=0)
-    C = backend.constant(Q, coefficients, backend.precision(Q))
+    C = backend.constant(Q, legendre_rows, backend.precision(Q))
     of_powers, Y = backend.combine(C[:, :-1].mT, of_values), _dagger(backend, powers[-1, ...])
     K = tail = of_powers[0, ...]
     for i in range(1, of_powers.shape[0]):
@@ -151,12 +151,12 @@ def gradient(backend: Engine, A: Array, Q: Array, W: Array) -> Array:
     return propagate_nan(backend, plan, K * Q_size * W_size)
 
 
-def _undo(backend: Engine, number: Array | int, weights: Weights, origin: Origin) -> Weights:
+def _undo(backend: Engine, number: Array | int, weights: Cotangents, origin: Origin) -> Cotangents:
     """The weights before doubling `number`, counted from the first, from those after it."""
     (E, excess, _), G = origin.first
     state = backend.repeat(  # on a level that is never the last
         lambda _, state, safeguards: _double(backend, PLAIN_LEVELS + 1, state, safeguards),
-        backend.xp.zeros_like(backend.real(excess[..., 0])) + (number - 1),
+        backend.xp.zeros_like(real_part(backend, excess[..., 0])) + (number - 1),
         number - 1 if isinstance(number, int) else math.inf,
         Integral(Phis(E * 1.0, excess * 1.0, None), G * 1.0),  # copies, to be overwritten
         origin.safeguards,
@@ -164,7 +164,7 @@ def _undo(backend: Engine, number: Array | int, weights: Weights, origin: Origin
     E, V, W = state.exponential.P, weights.E * 0.5, weights.G * 0.25
     back = _dagger(backend, E)
     of_E = backend.add_product(_of_factor(backend, E, state.G, W), back, V)
-    return Weights(
+    return Cotangents(
         backend.add_product(of_E, V, back), backend.add_product(W, backend.matmul(back, W), E)
     )
 
@@ -184,7 +184,7 @@ class Gramian(Operation):
 
     def compute(self, backend: Engine, *operands: Array) -> Sequence[Array]:
         A, Q, t = (x[0, ...] for x in operands)
-        t = backend.real(t)
+        t = real_part(backend, t)
         return [integral(backend, A * t, Q, t)]
 
     def tangent(self, apply: Apply, i: int, operands: Arrays, direction: Array) -> Array:

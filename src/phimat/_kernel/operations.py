@@ -1,11 +1,24 @@
-"""The kernels as operations that an adapter can batch, compile and differentiate."""
+"""The kernels as operations that an adapter can batch, compile and differentiate.
 
+The condition number is estimated from a few of their derivatives.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from phimat._tables.candidates import column
-from phimat._tables.scaling import ldexp
-from phimat_backends import Apply, Array, Arrays, Engine, Operation, Shape
+from phimat._tables.scaling import exponent, ldexp
+from phimat_backends import (
+    Apply,
+    Array,
+    Arrays,
+    Backend,
+    Engine,
+    Operation,
+    Shape,
+    estimate_one_norm,
+)
 
 from .adjoint import frechet_sum
 from .algorithm import evaluate
@@ -91,3 +104,25 @@ class Planning(Operation):
 
         fields = chosen("degree"), plan.scaling, chosen("cost") + plan.scaling * (self.p + 1)
         return [backend.cast(x[..., None, None], A.dtype) for x in fields]
+
+
+def condition(backend: Backend, A: Array, j: int) -> Array:
+    xp, n = backend.xp, int(A.shape[-1])  # a tracer must not take it for a variable
+    F = backend.apply(Phi((j,)), A[None, ...])[0, ...]
+    size = exponent(backend, F, (-2, -1))  # dividing by it keeps sums over K in range
+
+    def derivative(M: Array, rows: Array) -> Array:
+        E = xp.reshape(rows, (1, *rows.shape[:-1], n, n))
+        L = backend.apply(Phi((j,)), xp.broadcast_to(M[..., None, :, :], E.shape), E)
+        return ldexp(backend, xp.reshape(L, rows.shape), -size)
+
+    adjoint = xp.matrix_transpose(xp.conj(A) if backend.is_complex(A) else A)
+    estimate = estimate_one_norm(
+        backend,
+        lambda rows: derivative(A, rows),
+        lambda rows: derivative(adjoint, rows),
+        xp.reshape(A, (*A.shape[:-2], n * n)),
+    )
+    norm = backend.one_norm(ldexp(backend, F, -size))
+    in_range = (norm > 0) & (norm < math.inf)
+    return xp.where(in_range, estimate / norm * backend.one_norm(A), math.nan)

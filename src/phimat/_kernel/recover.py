@@ -13,8 +13,7 @@ import numpy as np
 from phimat._tables.series import lift, split
 from phimat_backends import Array, Engine
 
-from .compensated import add_product, product
-from .products import multiply_each
+from .products import add_product, multiply_each, product
 from .triangular import Bands
 
 # The last few squarings magnify the rounding of a diagonal entry at most 2³-fold.

@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from phimat._tables.candidates import Candidate, candidates, column
-from phimat_backends import Array, Engine, estimate_one_norm
+from phimat_backends import Array, Engine, estimate_one_norm, real_part
 
 from .norms import effective_norm, has_gaps
 from .products import multiply_each
@@ -59,14 +59,18 @@ def for_taylor(
 
     powers = backend.powers(A, tau)  # the polynomial needs them anyway
     alpha, needs_compensation = effective_norm(backend, powers, size, careful=largest == math.inf)
-    mu = -alpha if bordered else xp.mean(backend.diagonal(backend.real(powers[-1, ...])), axis=-1)
-    excess = backend.larger(alpha / theta, (alpha - mu) / _CANCELLATION)
+    mu = (
+        -alpha
+        if bordered
+        else xp.mean(backend.diagonal(real_part(backend, powers[-1, ...])), axis=-1)
+    )
+    excess = backend.at_least(alpha / theta, (alpha - mu) / _CANCELLATION)
     scaling = xp.ceil(xp.log2(backend.at_least(excess, 1.0)))
 
     def scaled_rank() -> Array:
         # Only the degrees above `small` are high enough for α to stand in for the norm.
         least = backend.at_most(size, 1.001 * small)
-        return rank(backend.larger(alpha * backend.exp2(-scaling), least))
+        return rank(backend.at_least(alpha * backend.exp2(-scaling), least))
 
     return Choice(scaled_rank, scaling, powers, needs_compensation)
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 from phimat._tables.scaling import ldexp
 from phimat._tables.series import MAX_EXPONENT
-from phimat_backends import Apply, Array, Arrays, Engine, Operation, Shape
+from phimat_backends import Apply, Array, Arrays, Backend, Engine, Operation, Shape, real_part
 
 _UNITS_ABOVE = 7  # the radius up to which the plain coefficients are in single precision's range
 # log 2 in two parts, the first so short that its multiples are exact (Cody and Waite).
@@ -30,6 +30,13 @@ _LOG_2 = {
 }
 _LARGEST_EXPONENT = 2.0**20  # beyond that of any zᵏ
 _PLAIN_UP_TO = 12  # repeated squaring loses about k units of roundoff
+
+
+def apply_to_entries(backend: Backend, operation: "Entrywise", z: Array) -> Array:
+    """The operation's stack, with the shape of z after its first axis."""
+    stack = backend.apply(operation, z[None, ..., None, None])
+    # The gradient of an index would be a copy into zeros.
+    return backend.reshape(stack, stack.shape[:-2]) if backend.may_vary(z) else stack[..., 0, 0]
 
 
 @dataclass(frozen=True)
@@ -81,7 +88,7 @@ def _phi(backend: Engine, z: Array, k: int, order: int) -> Array:
         return _first(backend, z)
     if not is_complex and k <= _PLAIN_UP_TO:  # real arithmetic finds the limits by itself
         return _in_two_domains(backend, z, k, order)
-    rises, falls = z == math.inf, backend.real(z) == -math.inf
+    rises, falls = z == math.inf, real_part(backend, z) == -math.inf
     value = _in_two_domains(backend, z + (z - z), k, order)  # any infinity becomes NaN
     return xp.where(rises, z, xp.where(falls, xp.zeros_like(z), value))
 
@@ -184,7 +191,7 @@ def _exp_over_power(backend: Engine, z: Array, zeta: Array, e: Array, k: int) ->
     It has a few units of roundoff, even where eᶻ and zᵏ are both far out of range.
     """
     high, low = _LOG_2[backend.precision(z)]
-    n = backend.xp.round(backend.real(z) / math.log(2))
+    n = backend.xp.round(real_part(backend, z) / math.log(2))
     n = backend.at_most(backend.at_least(n, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
     power, shift = (zeta**k, 0) if k <= _PLAIN_UP_TO else _long_power(backend, zeta, k)
     return backend.xp.exp(z - n * high - n * low) / power, n - k * e - shift
@@ -204,7 +211,7 @@ def _long_power(backend: Engine, zeta: Array, k: int) -> Arrays:
 
     def split(exact: Array, small: Array, e: Array) -> _Long:
         x, shift = _normalised(backend, exact + small)
-        head = xp.round(backend.real(x) * grid) / grid
+        head = xp.round(real_part(backend, x) * grid) / grid
         if backend.is_complex(x):
             head = head + 1j * backend.cast(xp.round(xp.imag(x) * grid) / grid, x.dtype)
         scale = backend.exp2(-shift)

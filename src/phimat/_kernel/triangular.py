@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from phimat._tables.scaling import ldexp
-from phimat_backends import Array, Engine
+from phimat_backends import Array, Engine, real_part
 
 
 class Pattern(NamedTuple):
@@ -71,7 +71,7 @@ def bands(backend: Engine, A: Array, pattern: Pattern, blocks: bool) -> Bands:
     diagonal, above, below = (backend.diagonal(A, k) for k in (0, 1, -1))
     quarters = diagonal / 4  # whose differences cannot overflow
     a, d = quarters[..., :-1], quarters[..., 1:]
-    first = backend.real(a) > backend.real(d)
+    first = real_part(backend, a) > real_part(backend, d)
     top = xp.where(first, a, d)
     rows = [top + top, xp.where(first, d, a) - top, above / 4, below / 4]
     alone = known = found[..., None]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phimat_backends import CSR, Accumulator, Array, Backend, Operator, find, host_sparse
+from phimat_backends import CSR, Accumulator, Array, Backend, Operator, find, host_sparse, real_part
 
 from . import LinearMap, costs
 from .spectrum import POWER_MARGIN, Spectrum
@@ -79,7 +79,7 @@ class DenseMatrix(NamedTuple):
         if not math.isfinite(radius):
             raise costs.MethodFailed("tA is not finite")
         # Two steps leave a real mode as it was, and turn a wave round.
-        cosine = float(backend.real(xp.sum(xp.conj(iterates[-3]) * iterates[-1])))
+        cosine = float(real_part(backend, xp.sum(xp.conj(iterates[-3]) * iterates[-1])))
         right = centre.real + radius
         if of_rates:  # Taylor's series needs a true bound
             right = min(float(xp.max(t * xp.sum(A, axis=axis))) for axis in (0, 1))

@@ -5,7 +5,7 @@ import pytest
 
 from phimat._kernel.operations import Phi
 from phimat_backends._native import settings
-from phimat_backends._native.recording import Recording
+from phimat_backends._native.programs import Recording
 
 machine = settings.machine
 EXTENTS = ((1, 2, 2), (1, 2, 2))

@@ -7,7 +7,7 @@ import pytest
 
 import phimat
 from phimat._kernel.operations import Phi
-from phimat_backends._native import programs, recording, settings
+from phimat_backends._native import programs, settings
 
 A = np.array([[-1.0, 2.0], [0.0, -3.0]])  # triangular, so it needs a second tape
 EXPONENTIAL = [[np.exp(-1), np.exp(-1) - np.exp(-3)], [0, np.exp(-3)]]
@@ -23,26 +23,26 @@ def fresh_programs():
 
 @pytest.mark.parametrize("spoil", [np.float32, np.ravel, list, lambda x: x.astype(">f8")])
 def test_a_buffer(spoil, monkeypatch):
-    run, answers = recording.Recording.run, []
+    run, answers = programs.Recording.run, []
 
     def spoilt(self, limit, result, operand):
         answers.append(run(self, limit, result, spoil(operand)))
         return answers[-1]
 
-    monkeypatch.setattr(recording.Recording, "run", spoilt)
+    monkeypatch.setattr(programs.Recording, "run", spoilt)
     np.testing.assert_allclose(phimat.expm(A), EXPONENTIAL, 1e-14)
     assert answers == [False]
 
 
 @pytest.mark.parametrize("sound", [0, 1, 2])
 def test_a_tape(sound, monkeypatch):
-    made, assemble = [], recording.assemble
+    made, assemble = [], programs.assemble
 
     def damaged(*arguments):
         made.append(tape := assemble(*arguments))
         return tape if len(made) <= sound else tape._replace(workspace=0)
 
-    monkeypatch.setattr(recording, "assemble", damaged)
+    monkeypatch.setattr(programs, "assemble", damaged)
     for _ in range(2):
         np.testing.assert_allclose(phimat.expm(A), EXPONENTIAL, 1e-14)
     assert len(made) <= sound + 1, "a refused tape is not recorded again"

@@ -15,7 +15,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from phimat._kernel.scalar import Entrywise
+from phimat._kernel.scalar import Entrywise, apply_to_entries
 from phimat._operators.costs import Budget
 from phimat._operators.factorization import Elimination, beyond
 from phimat._operators.vectors import norms, worst
@@ -97,7 +97,7 @@ def _weights(problem: LinearODE, q: float, top: float, times: Array) -> Array:
     """The Chebyshev coefficients of e^(σz), and of σʲ(j − 1)!·φⱼ(σz), as far as they matter."""
     angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
     z, sigma = top - (q - top) * np.tan(angles / 2) ** 2, times[:, None]
-    phis = NUMPY.apply_to_entries(Entrywise(tuple(range(problem.p + 1))), sigma * z)
+    phis = apply_to_entries(NUMPY, Entrywise(tuple(range(problem.p + 1))), sigma * z)
     values = problem.phi_weights(sigma) * phis
     mirrored = np.fft.rfft(np.concatenate([values, values[..., ::-1]], axis=-1))[..., :_NODES]
     weights = (mirrored * np.exp(-0.5j * np.pi * np.arange(_NODES) / _NODES)).real / _NODES

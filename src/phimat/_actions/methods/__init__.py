@@ -21,7 +21,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from phimat._kernel.forcing import monomials
+from phimat._kernel.bordered import monomials
 from phimat._operators import costs, factorization
 from phimat._operators.costs import Budget
 from phimat._operators.factorization import Elimination, Resolvent

@@ -19,7 +19,7 @@ from phimat._operators.costs import Budget, MethodFailed, OutOfBudget
 from phimat._operators.factorization import Elimination, Resolvent
 from phimat._operators.spectrum import VANISHES
 from phimat._operators.vectors import is_finite, worst
-from phimat_backends import Array
+from phimat_backends import Array, real_part
 
 from . import (
     OVERFLOW,
@@ -88,7 +88,7 @@ class PadeStepper:
         image = setting.solve_augmented(self.solvers[i], cast, self.accuracy)
         u, y = image.u * (factor.weight / self.h), image.y * (factor.weight / self.h)
         if factor.pair:
-            u, y = backend.real(u), y.real
+            u, y = real_part(backend, u), y.real
         return Augmented(u + x.u, y + x.y) if factor.identity else Augmented(u, y), image
 
     def step(self, u: Array, sigma: float) -> Array:
