@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from bench.report import table
 from phimat import integrate
 
-from .precision import Curve, at_equal_error, curve
+from .precision import at_equal_error, curve, in_rounds
 
 HEADER = ["peer", "its tolerance", "error", "seconds", "over ours at that error"]
 
@@ -83,10 +83,10 @@ def kuramoto_sivashinsky(is_full: bool, n: int = 512) -> tuple[list[str], dict]:
     def error(v):
         return np.abs(np.fft.irfft(v - exact)).max()
 
-    patience = 1.0 if is_full else 0.3
-    curves: dict[str, Curve] = {"integrate": curve(ours, error, np.logspace(-2, -10, 9), patience)}
+    solvers = {"integrate": (ours, np.logspace(-2, -10, 9))}
     for method in ETD35, ETD34, IF34:
         tolerances = [1e-3, 1e-5, 1e-7][: 2 if method is IF34 else 3]
-        curves[method.__name__] = curve(partial(theirs, method), error, tolerances, patience)
+        solvers[method.__name__] = partial(theirs, method), tolerances
+    curves = in_rounds(solvers, error, 8 if is_full else 2)
     caption = f"Kuramoto–Sivashinsky on {n} points, with `diagonal=`, against rkstiff."
     return [table(caption, HEADER, at_equal_error(curves))], {"Kuramoto–Sivashinsky": curves}

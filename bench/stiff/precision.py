@@ -24,6 +24,18 @@ def curve(solve: Callable, error: Callable, tolerances: Iterable[float], patienc
     return points
 
 
+def in_rounds(
+    solvers: dict[str, tuple[Callable, Iterable[float]]], error: Callable, rounds: int
+) -> dict[str, Curve]:
+    """Curves whose calls take turns, so that a busy spell of the machine slows all alike."""
+    best: dict[str, Curve] = {name: {} for name in solvers}
+    for _ in range(rounds):
+        for name, (solve, tolerances) in solvers.items():
+            for tol, point in curve(solve, error, tolerances, 0).items():
+                best[name][tol] = min(point, best[name].get(tol, point))
+    return best
+
+
 def time_at(points: Curve, error: float) -> float:
     """The time for an error, interpolated on logarithmic axes; NaN outside the curve."""
     errors, seconds = np.log(sorted(points.values())).T

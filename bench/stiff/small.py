@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from bench.report import progress, table
 from phimat import integrate
 
-from .precision import Curve, curve, fitted_time
+from .precision import Curve, curve, fitted_time, in_rounds
 from .problems import CASES, Case
 
 OURS = np.logspace(-3, -10, 8)
@@ -29,13 +29,12 @@ def _scipy(method: str, case: Case, rtol: float):
 
 def alone(is_full: bool) -> tuple[list[str], dict[str, dict[str, Curve]]]:
     """One system on NumPy, with the Jacobian by differences for every solver."""
-    rows, panels, patience = [], {}, 1.0 if is_full else 0.3
+    rows, panels = [], {}
     for name, case in progress(CASES.items(), "NumPy"):
-        ours = curve(partial(_ours, case), case.error, OURS, patience)
-        peers = {
-            method: curve(partial(_scipy, method, case), case.error, THEIRS, patience)
-            for method in ("Radau", "LSODA")
-        }
+        solvers = {method: (partial(_scipy, method, case), THEIRS) for method in ("Radau", "LSODA")}
+        solvers["integrate"] = partial(_ours, case), OURS
+        peers = in_rounds(solvers, case.error, 8 if is_full else 2)
+        ours = peers.pop("integrate")
         ratios = [
             " / ".join(f"{seconds / fitted_time(ours, error):.2f}" for error, seconds in x.values())
             for x in peers.values()
