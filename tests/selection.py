@@ -23,6 +23,7 @@ is_slow = _any_of(
     # Compilers at length
     r"test_jax\.py::.*shard",
     r"inductor|test_other_functions_compile",
+    r"integrate/test_(time|jacobians)\.py::.*\[jax|test_units\.py::test_a_term.*\[jax.*complex",
     # The largest problems
     r"test_a_hundred_thousand_unknowns|test_large_diffusion",
     r"test_estimated_norms\[(?!numpy)|test_whole_plane\[jax-complex",
@@ -37,6 +38,8 @@ is_never_on_tape = _any_of(
     r"test_(cupy|mps|norm_estimate|private_names|benchmarks|batch_export|types)\.py",
     r"test_jax\.py::.*(shard|lower)",
     r"test_estimated_norms|on_the_tape",
+    # These test the loop around the φ-functions, which the other tests of `integrate` cover twice.
+    r"integrate/test_(time|jacobians)\.py|test_jax_(sharded_batch|makes_no_nan|gradients_from_rest)",
 )
 
 # The passes of `ci/device`. Each new kernel takes a second or two to compile.
