@@ -284,14 +284,16 @@ class Rosenbrock:
         if backend.is_complex(y):
             return wanted & ~wanted
         end = backend.detach(trial.end.y)
-        crosses = xp.copysign(end, y * end) < -scale
+        beyond = -xp.copysign(end, y * end) / scale  # how far past zero, in tolerances
+        wanted = wanted & (self.tolerance.largest(beyond) > 1)
 
         def stopped(_: Array) -> Array:
+            crosses = beyond > 1
             effect = self._nonlinearity(trial.end, xp.where(crosses, 0.0, end), step, trial)
             undone = xp.where(crosses, effect / xp.where(crosses, y - end, 1.0), 0.0)
             return wanted & (self.tolerance.largest(undone) > _STOPPED)
 
-        return backend.if_anywhere(crosses & wanted, stopped, wanted & ~wanted)
+        return backend.if_anywhere(wanted, stopped, wanted)
 
     def _nonlinearity(self, point: Point, moved: Array, step: Step, trial: Trial) -> Array:
         """What it would add to the step if f departed from J as it does from a point to another."""
