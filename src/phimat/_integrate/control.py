@@ -15,6 +15,7 @@ from .step import Order
 _SAFETY = 0.9  # of the ideal length, so that few steps are rejected
 _GROWTH, _SHRINKING = 10.0, 0.1  # the most, from one attempt to the next
 _LUCK = 2.5  # an ideal length beyond so many steps comes from an error that is tiny by chance
+_NEAR_MISS = 3.0  # an error below this is bad luck, and no sign of a jump
 _OUTLIER = 3  # the most by which one entry's error may exceed what is allowed
 
 
@@ -115,4 +116,7 @@ class Controller:
             keep = accepted & (wanted > length) & (new < patience * length)
             new = choose(keep, length, choose(new < length, new * patience**-0.3, new))
         ideal = choose(ideal < _LUCK * length, ideal, _LUCK * length)
-        return choose(accepted, Proposal(new, ideal, _GROWTH * new), Proposal(new, last.ideal, new))
+        most = choose(error < _NEAR_MISS, length, new)
+        return choose(
+            accepted, Proposal(new, ideal, _GROWTH * new), Proposal(new, last.ideal, most)
+        )
