@@ -9,8 +9,7 @@ from functools import lru_cache
 from math import factorial
 from typing import NamedTuple
 
-from . import series
-from .series import rounded, taylor
+from .series import lift, pade, rounded, taylor
 from .thresholds import THETA
 
 METHODS = ("auto", "pade")
@@ -24,7 +23,7 @@ class Candidate(NamedTuple):
     block: int  # τ, the highest power that Paterson–Stockmeyer forms; it divides the degree
     theta: float  # the backward error is at most u for a matrix of at most this size
     cost: float  # of φ₀, …, φₚ without doublings, in products: equation 4.5 at s = 0
-    nested: bool = False  # evaluated as in nested.py, and not by Paterson–Stockmeyer
+    nested: bool = False  # evaluated by the table `NESTED`, and not by Paterson–Stockmeyer
 
 
 @lru_cache(maxsize=256)
@@ -50,7 +49,7 @@ def candidates(method: str, p: int, bits: int) -> tuple[Candidate, ...]:
         }
         block = min(products, key=products.__getitem__)
         cost = products[block] + p + rational * _SOLVE
-        table.append(Candidate(m, rational, block, thetas[min(p, 7)], cost))
+        table.append(Candidate(m, rational, block, thetas[min(p, 7)], cost))  # stored to p = 7
     return tuple(table)
 
 
@@ -66,13 +65,13 @@ def blocks(candidate: Candidate, p: int, bits: int, denominator: bool) -> list[l
     """
     m, tau = candidate.degree, candidate.block
     if candidate.rational:
-        top, bottom = series.pade(m, p)
+        top, bottom = pade(m, p)
     else:
-        top, bottom = series.taylor(m, p), [Fraction(i == 0) for i in range(m + 1)]
+        top, bottom = taylor(m, p), [Fraction(i == 0) for i in range(m + 1)]
     if p == 0:
         top = [a - b for a, b in zip(top, bottom, strict=True)]
-    exact = bottom if denominator else [c * 2 ** series.lift(p, bits) for c in top]
-    c = [series.rounded(x, bits) for x in exact]
+    exact = bottom if denominator else [c * 2 ** lift(p, bits) for c in top]
+    c = [rounded(x, bits) for x in exact]
     return [
         [c[m] if low + tau == m else 0.0, *reversed(c[low : low + tau])]
         for low in range(m - tau, -1, -tau)

@@ -6,19 +6,17 @@ from phimat_backends import Array, Engine
 
 from .series import MAX_EXPONENT
 
-_ALWAYS_IN_RANGE = MAX_EXPONENT[24] - 2
-
-
-def power_of_two(backend: Engine, k: Array | int) -> Array | float:
-    return 2.0**k if isinstance(k, int) else backend.exp2(k)
+_ALWAYS_IN_RANGE = MAX_EXPONENT[24] - 2  # up to this |k|, 2ᵏ is normal in either precision
 
 
 def ldexp(backend: Engine, x: Array, k: Array | int) -> Array:
     """x·2ᵏ, in two steps because 2ᵏ may be out of range when the product is not."""
     if isinstance(k, int) and abs(k) < _ALWAYS_IN_RANGE:
         return x * 2.0**k
-    half = k // 2 if isinstance(k, int) else backend.xp.floor(k / 2)
-    return x * power_of_two(backend, half) * power_of_two(backend, k - half)
+    if isinstance(k, int):
+        return x * 2.0 ** (k // 2) * 2.0 ** (k - k // 2)
+    half = backend.xp.floor(k / 2)
+    return x * backend.exp2(half) * backend.exp2(k - half)
 
 
 def exponent(backend: Engine, x: Array, axis: int | tuple[int, ...]) -> Array:

@@ -47,6 +47,6 @@ def lift(j: int, bits: int) -> int:
     """The e for which the kernel carries 2ᵉ·φⱼ in place of φⱼ.
 
     φⱼ is about 1/j! near zero, which underflows for high j. A power of two prevents that
-    without a rounding error. It is 1 up to j = 20 in single precision and 97 in double.
+    without a rounding error. That power is 1 up to j = 20 in single precision and 97 in double.
     """
     return max(0, factorial(j).bit_length() - MAX_EXPONENT[bits] // 2 + 2)
