@@ -8,7 +8,7 @@ from . import _accept
 from ._kernel.operations import Phi, Planning
 from ._types import Field, Foreign, Index, Method, NumPyArray, T
 
-# Making an operation would take a sixth of the smallest call.
+# The operations for the usual indices. Making one would take a sixth of the smallest call.
 _USUAL = {
     method: {k: Phi(k, method) for p in range(5) for k in [(p,), tuple(range(p + 1))]}
     for method in ("auto", "pade")

@@ -15,7 +15,7 @@ from phimat._tables.series import lift
 from phimat_backends import Array, Engine, real_part
 
 from .algorithm import propagate_nan, recover
-from .derivatives import frechet, polynomial_derivative, prepare
+from .derivatives import before_doublings, frechet, polynomial_derivative
 from .products import multiply_each
 from .recover import SAFE_INDEX, Phis, Safeguards, double, inverse_factorials
 
@@ -28,7 +28,7 @@ class Weights(NamedTuple):
     values: Phis
     zeroth: Array  # G₀
     higher: Array  # G₁, …, Gₚ, stacked on axis −3; None if p = 0
-    peaks: Array  # the largest `_shares` so far, at the current h; None if no index can cancel
+    peaks: Array  # the largest `_ratios` so far, at the current h; None if no index can cancel
 
 
 class Given(NamedTuple):
@@ -81,11 +81,11 @@ def _in_one_pass(
     G0, *rest = (by_index[k] if k in by_index else xp.zeros_like(A) for k in range(p + 1))
     weights = xp.stack(rest, axis=-3) if p else None
 
-    plan, powers, sums, values = prepare(backend, A, p)
+    plan, powers, sums, values = before_doublings(backend, A, p)
     s = plan.scaling
     if p:
         first = values.Phi * 1.0  # a copy, since the doublings may overwrite their state
-        j, lifts = (backend.constant(s, table, p, bits) for table in (_counting, _lifts))
+        j, lifts = backend.constant(s, range, 1, p + 1), backend.constant(s, _lifts, p, bits)
 
     def weighted_sum(exponents: Array, Phi: Array, G: Array) -> Array:
         """Σⱼ 2^exponents[j]·φⱼGⱼ, from the lifted φⱼ."""
@@ -103,19 +103,16 @@ def _in_one_pass(
             higher = multiply_each(backend, half, P) + backend.mix(C, half)
         values, peaks = double(backend, level, state.values, safeguards), state.peaks
         if peaks is not None:
-            peaks = backend.at_least(
-                peaks * backend.exp2(-j[SAFE_INDEX:]), _shares(backend, values)
-            )
+            earlier = peaks * backend.exp2(-j[SAFE_INDEX:])  # since h has doubled
+            peaks = backend.at_least(earlier, _ratios(backend, values))
         return Weights(values, G0, higher, peaks)
 
-    peaks = _shares(backend, values) if p > SAFE_INDEX else None
+    peaks = _ratios(backend, values) if p > SAFE_INDEX else None
     state = recover(backend, plan, step, Weights(values, G0, weights, peaks))
     H = state.zeroth
     if p:
-        X, forcing = (
-            powers[-1, ...],
-            state.higher * backend.exp2(-s[..., None] * j)[..., None, None],
-        )
+        X = powers[-1, ...]
+        forcing = state.higher * backend.exp2(-s[..., None] * j)[..., None, None]
         chain = backend.unfold(
             lambda i, H: backend.matmul(H, X) + forcing[..., i - 1, :, :], H, range(p + 1)
         )
@@ -128,10 +125,10 @@ def _in_one_pass(
     Y = propagate_nan(backend, plan, Y) * size[0, ...]
     if peaks is None:
         return Y, None
-    return Y, xp.any(state.peaks > _TOLERATED * _shares(backend, state.values), axis=-1)
+    return Y, xp.any(state.peaks > _TOLERATED * _ratios(backend, state.values), axis=-1)
 
 
-def _shares(backend: Engine, values: Phis) -> Array:
+def _ratios(backend: Engine, values: Phis) -> Array:
     """‖φⱼ‖/‖φ₀‖ for the j that can cancel.
 
     Equation 2.10 carries an error in hʲφⱼ(hA) onward by φ₀. So it magnifies that error, relative
@@ -152,10 +149,6 @@ def _add_term(
         return xp.sum(xp.where((places == i)[:, None, None], stack, xp.zeros_like(stack)), axis=-3)
 
     return Y + pick(xp.stack(frechet(backend, given.A, pick(given.G), indices), axis=-3))
-
-
-def _counting(p: int, bits: int) -> range:
-    return range(1, p + 1)
 
 
 def _lifts(p: int, bits: int) -> list[int]:

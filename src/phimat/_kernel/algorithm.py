@@ -1,4 +1,8 @@
-"""The scaling and recovering algorithm: Algorithm 5.1 of Al-Mohy and Liu, arXiv:2506.01193."""
+"""The scaling and recovering algorithm: Algorithm 5.1 of Al-Mohy and Liu, arXiv:2506.01193.
+
+With X = A/2ˢ, one approximant gives φₚ(X), a recurrence the lower φⱼ(X), and s doublings of the
+argument the φⱼ(A). The method "pade" is the paper's; "auto" takes Taylor's polynomial instead.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,7 +24,7 @@ Doubled = TypeVar("Doubled")  # a Phis, or a named tuple with one as its `values
 def evaluate(
     backend: Engine, A: Array, indices: tuple[int, ...], method: str, lifted: bool = False
 ) -> list[Array]:
-    """φⱼ(A) for each j in `indices`, for a batch A of shape (..., n, n)."""
+    """φⱼ(A) for each j in `indices`, and a batch A (..., n, n); times 2^`lift` if `lifted`."""
     p = max(indices)
     plan = schedule(backend, A, p, method)
     powers = scaled_powers(backend, plan)
@@ -33,9 +37,9 @@ def evaluate(
 def recover(
     backend: Engine, plan: Schedule, step: Callable[..., Doubled], state: Doubled
 ) -> Doubled:
-    """The state after s doublings by `step`, with the triangular step before each and at the end.
+    """The state after s doublings by `step`, with the `triangular` step before each and last.
 
-    That step is half of a compiler's work. So it appears once, in a loop of s + 1 turns.
+    That step takes half of the time to compile. So it is written once, in a loop of s + 1 turns.
     """
     if not plan.safeguards.bands:
         return backend.repeat(step, plan.scaling, plan.most, state, plan.safeguards)

@@ -82,7 +82,7 @@ def horner(
     The powers fall from X^τ to X, and I comes last, so each block adds its small terms first.
     """
     count = candidate.degree // candidate.block
-    leads = p > 0 and count > 1 and not candidate.rational
+    leads = p > 0 and count > 1 and not candidate.rational  # whether `_last_step` gets its terms
     table = _blocks_and_leading if leads else blocks
     C = backend.constant(powers, table, candidate, p, backend.precision(powers), denominator)
     constants = C[(slice(None), -1, *[None] * (powers.ndim - 2))]
@@ -97,7 +97,7 @@ def horner(
 
 
 def _nested(backend: Engine, powers: Array) -> Array:
-    """φ₀ − I, by products of combinations that already hold a product."""
+    """φ₀ − I, by Sastre's formulas, which the table `NESTED` states."""
     bits = backend.precision(powers)
     B = backend.combine(backend.constant(powers, nested_powers, bits), powers)
     first = backend.matmul(B[0, ...], powers[0, ...])
@@ -141,9 +141,8 @@ def _last_step(backend: Engine, Phi: Array, R: Approximant, powers: Array) -> Ar
     if R.tail is None:
         return backend.matmul(Phi[..., 0, :, :], powers[-1, ...])
     q = min(Phi.shape[-3], powers.shape[0])
-    return backend.add_product(
-        R.leading, Phi[..., q - 1, :, :] if q > 1 else R.tail, powers[-q, ...]
-    )
+    factor = Phi[..., q - 1, :, :] if q > 1 else R.tail
+    return backend.add_product(R.leading, factor, powers[-q, ...])
 
 
 def unlift(backend: Engine, M: Array, j: int, p: int) -> Array:
@@ -164,7 +163,7 @@ def _leading_terms(count: int, bits: int) -> list[float]:
 def _blocks_and_leading(
     candidate: Candidate, p: int, bits: int, denominator: bool
 ) -> list[list[float]]:
-    """One more row costs far less than one more pass over the powers."""
+    """The `blocks`, and a row for `_last_step`: far cheaper than another pass over the powers."""
     tau = candidate.block
     count = min(p, tau) - 1 or tau
     leading = [*[0.0] * (tau - count), *_leading_terms(count, bits), 0.0]

@@ -38,7 +38,7 @@ def frechet(
         Lⱼ ← ½·(Lⱼ₋ₗφₗ + φⱼ₋ₗLₗ + the doubling's two sums, of the Lₖ)/2ʲ.
     """
     p, (E, size) = max(indices), to_unit_size(backend, E, (-2, -1))
-    plan, powers, sums, values = prepare(backend, A, p)
+    plan, powers, sums, values = before_doublings(backend, A, p)
     X, L = powers[-1, ...], polynomial_derivative(backend, plan, powers, sums, E, p)
     higher = None
     if p:
@@ -56,13 +56,8 @@ def frechet(
             higher = higher * 0.5
             coupling = products(backend, Phi, half, higher, safeguards)
             higher = advance(backend, higher, P, Phi, safeguards) + coupling
-        L = add_product(
-            backend,
-            product(backend, P, half, safeguards.needs_compensation),
-            half,
-            P,
-            safeguards.needs_compensation,
-        )
+        L = product(backend, P, half, safeguards.needs_compensation)
+        L = add_product(backend, L, half, P, safeguards.needs_compensation)
         return Carried(double(backend, level, state.values, safeguards), L, higher)
 
     state = recover(backend, plan, step, Carried(values, L, higher))
@@ -85,7 +80,7 @@ def embed(backend: Engine, A: Array, E: Array, others: Arrays) -> tuple[Arrays, 
     return (block(A, ldexp(backend, E, -size)), *map(block, others)), size
 
 
-def prepare(backend: Engine, A: Array, p: int) -> tuple[Schedule, Array, Arrays, Phis]:
+def before_doublings(backend: Engine, A: Array, p: int) -> tuple[Schedule, Array, Arrays, Phis]:
     """The value's plan, powers, Horner sums and first state."""
     plan = schedule(backend, A, p, "auto", highest=True)
     powers = scaled_powers(backend, plan)

@@ -18,7 +18,7 @@ from .products import in_one_batch
 
 
 class Time(NamedTuple):
-    """A time for each matrix, as a product of 1×1 matrices. None stands for a constant 1.
+    """A time t = unit·pace for each matrix, as 1×1 matrices. None stands for a constant 1.
 
     Only the powers of `pace` are formed, so they must be in range; and only its slope is exact.
     """

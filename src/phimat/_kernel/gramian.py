@@ -26,7 +26,7 @@ from .derivatives import embed
 from .norms import effective_norm, has_gaps
 from .operations import Phi
 from .planning import Schedule, capped, scaled_powers, screen
-from .products import add_product, product
+from .products import add_product, conjugate, product
 from .recover import PLAIN_LEVELS, Phis, Safeguards, double
 
 # For the small entries of a matrix with zeros, such as a chain of integrators. Each doubling
@@ -105,12 +105,8 @@ def _moderated(backend: Engine, Q: Array) -> tuple[Array, Array]:
     return Q * backend.exp2(-k), backend.exp2(k)
 
 
-def _conjugate(backend: Engine, X: Array) -> Array:
-    return backend.xp.conj(X) if backend.is_complex(X) else X
-
-
 def _dagger(backend: Engine, X: Array) -> Array:
-    return _conjugate(backend, X).mT
+    return conjugate(backend, X).mT
 
 
 class Cotangents(NamedTuple):
@@ -133,8 +129,8 @@ def gradient(backend: Engine, A: Array, Q: Array, W: Array) -> Array:
     on s.
     """
     # With conjugated arguments, that is the gradient for the inner product Re trace(WᴴG).
-    xp, plan = backend.xp, _schedule(backend, _conjugate(backend, A))
-    (Q, Q_size), (W, W_size) = _moderated(backend, _conjugate(backend, Q)), _moderated(backend, W)
+    xp, plan = backend.xp, _schedule(backend, conjugate(backend, A))
+    (Q, Q_size), (W, W_size) = _moderated(backend, conjugate(backend, Q)), _moderated(backend, W)
     powers = scaled_powers(backend, plan)
     P, first = _approximate(backend, powers, Q)
     weights, origin = Cotangents(xp.zeros_like(W), W), Origin(first, plan.safeguards)
@@ -164,9 +160,8 @@ def _undo(backend: Engine, number: Array | int, weights: Cotangents, origin: Ori
     E, V, W = state.exponential.P, weights.E * 0.5, weights.G * 0.25
     back = _dagger(backend, E)
     of_E = backend.add_product(_of_factor(backend, E, state.G, W), back, V)
-    return Cotangents(
-        backend.add_product(of_E, V, back), backend.add_product(W, backend.matmul(back, W), E)
-    )
+    of_E = backend.add_product(of_E, V, back)
+    return Cotangents(of_E, backend.add_product(W, backend.matmul(back, W), E))
 
 
 def _of_factor(backend: Engine, F: Array, Q: Array, W: Array) -> Array:

@@ -13,6 +13,8 @@ from phimat_backends import Array, Engine
 _FROBENIUS_UP_TO = 32
 # An entry this far below the typical one is as good as zero. Random matrices seldom have one.
 _GAP = 2.0**-24
+_FAR_FROM_NORMAL = 2.5  # the ‖A‖/α below which the powers cannot have cancelled much
+_MARGIN = 10.0  # in `_cancels`, above what a normal matrix can reach; few random ones exceed it
 
 
 def norm(backend: Engine, X: Array, careful: bool) -> Array:
@@ -26,7 +28,7 @@ def norm(backend: Engine, X: Array, careful: bool) -> Array:
     size = backend.frobenius_norm(X)
     if not careful:
         return size
-    shrink = 2.0 ** (-MAX_EXPONENT[backend.precision(X)] * 5 // 8)
+    shrink = 2.0 ** (-MAX_EXPONENT[backend.precision(X)] * 5 // 8)  # then sums of squares fit
     lost = ~backend.xp.isfinite(size)
 
     def rescue(size: Array) -> Array:
@@ -36,7 +38,7 @@ def norm(backend: Engine, X: Array, careful: bool) -> Array:
 
 
 def has_gaps(backend: Engine, A: Array, size: Array) -> Array:
-    """Which matrices, of norm `size`, have indices that are several steps apart in their graph.
+    """Which matrices, of norm `size`, have zeros off the diagonal, and so a graph with long paths.
 
     The entry of a result for indices d steps apart starts with the term in Aᵈ. A series that is
     long enough in norm may stop before that, and leave a false zero.
@@ -46,10 +48,6 @@ def has_gaps(backend: Engine, A: Array, size: Array) -> Array:
         return xp.zeros_like(size, dtype=xp.bool)
     least = xp.min(backend.add_identity(xp.abs(A), size[..., None]), axis=(-2, -1))
     return least < size * (_GAP / n)
-
-
-_FAR_FROM_NORMAL = 2.5  # the ‖A‖/α below which the powers cannot have cancelled much
-_MARGIN = 10.0  # above what a normal matrix can reach; few random ones exceed it
 
 
 def effective_norm(
@@ -68,9 +66,8 @@ def effective_norm(
     needs_compensation = backend.when(
         suspect, lambda mask: mask & _cancels(backend, powers), suspect
     )
-    return xp.where(
-        needs_compensation, size, xp.where(alpha < size, alpha, size)
-    ), needs_compensation
+    alpha = xp.where(alpha < size, alpha, size)  # where a power overflowed
+    return xp.where(needs_compensation, size, alpha), needs_compensation
 
 
 def _may_skip(backend: Engine, x: Array) -> bool:

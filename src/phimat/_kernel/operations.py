@@ -1,7 +1,4 @@
-"""The kernels as operations that an adapter can batch, compile and differentiate.
-
-The condition number is estimated from a few of their derivatives.
-"""
+"""The kernels as operations that an adapter can batch, compile and differentiate."""
 
 import math
 from collections.abc import Sequence
@@ -24,6 +21,7 @@ from .adjoint import frechet_sum
 from .algorithm import evaluate
 from .derivatives import embed, frechet
 from .planning import schedule, table_name
+from .products import conjugate
 
 LIFTED = "lifted"
 
@@ -73,6 +71,7 @@ class Phi(Operation):
         return apply(self, *operands[:i], direction, *operands[i + 1 :])
 
     def cotangent(self, apply: Apply, i: int, operands: Arrays, weight: Array) -> Array:
+        # The weight takes the place of operand i; but A stays, and gains a direction.
         A, *kept = (x.mT for k, x in enumerate(operands) if k == 0 or k != i)
         method = LIFTED if self.method == LIFTED else "auto"
         if not self.summed:
@@ -107,6 +106,7 @@ class Planning(Operation):
 
 
 def condition(backend: Backend, A: Array, j: int) -> Array:
+    """‖K‖₁‖A‖₁/‖φⱼ(A)‖₁, with an estimate for the Kronecker matrix K of the Fréchet derivative."""
     xp, n = backend.xp, int(A.shape[-1])  # a tracer must not take it for a variable
     F = backend.apply(Phi((j,)), A[None, ...])[0, ...]
     size = exponent(backend, F, (-2, -1))  # dividing by it keeps sums over K in range
@@ -116,7 +116,7 @@ def condition(backend: Backend, A: Array, j: int) -> Array:
         L = backend.apply(Phi((j,)), xp.broadcast_to(M[..., None, :, :], E.shape), E)
         return ldexp(backend, xp.reshape(L, rows.shape), -size)
 
-    adjoint = xp.matrix_transpose(xp.conj(A) if backend.is_complex(A) else A)
+    adjoint = xp.matrix_transpose(conjugate(backend, A))
     estimate = estimate_one_norm(
         backend,
         lambda rows: derivative(A, rows),

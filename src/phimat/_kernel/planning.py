@@ -20,12 +20,12 @@ from .rules import Choice, for_pade, for_taylor
 _RULES: dict[str, Callable[..., Choice]] = {
     "auto": for_taylor,
     "pade": for_pade,
-    "bordered": partial(for_taylor, bordered=True),  # private, for the dense action
+    "bordered": partial(for_taylor, bordered=True),  # private, for the matrix of bordered.py
 }
 # On a device, finding the degree takes a dozen launches. Once the powers are formed, a lower one
 # saves a product or two, which we reckon to take longer only above this order.
 _LAUNCH_BOUND = 512
-_NESTED_ABOVE = 32  # up to this order, the sums that it adds take as long as the products it saves
+_NESTED_ABOVE = 32  # up to this order, the extra sums of `NESTED` undo its saving in products
 
 
 class Schedule(NamedTuple):
@@ -51,7 +51,7 @@ class Screened(NamedTuple):
 
     A: Array
     size: Array  # each matrix's norm
-    largest: float  # a bound on those; infinite if some matrix may not be ordinary
+    largest: float  # a bound on those; infinite if some matrix may be extreme or not finite
     finite: Array | None
     extreme: Array | None
     hinted: list[float]  # for each hint, whether it may hold of some matrix
@@ -60,7 +60,7 @@ class Screened(NamedTuple):
 def schedule(
     backend: Engine, A: Array, p: int, method: str, highest: bool | None = None
 ) -> Schedule:
-    """Plan a batch, in two host reads.
+    """Plan a batch. Only twice is a value read on the host, which makes a device wait.
 
     `highest` is whether to take the last candidate unranked; by default, if that is faster.
     """
@@ -74,8 +74,8 @@ def schedule(
         backend, A, size, largest, p, name
     )
     scaling = scaling if extreme is None else capped(backend, A, scaling)
-    exact = method == "pade"  # whose degree is part of its definition
-    if not exact and highest is None:
+    is_pade = method == "pade"  # whose degree is part of its definition
+    if not is_pade and highest is None:
         highest = powers is not None and not backend.on_host(A) and A.shape[-1] <= _LAUNCH_BOUND
     rank = None if highest else find_rank()
 
@@ -90,7 +90,7 @@ def schedule(
     )
     if rank is not None and top < len(table):
         table = (table[int(top)],)
-    elif not (exact and backend.on_host(A)):  # else the tape branches, which costs nothing
+    elif not (is_pade and backend.on_host(A)):  # else the tape branches, which costs nothing
         table = table[-1:]
     return Schedule(A, finite, extreme, rank, scaling, table, most, powers, safeguards)
 
@@ -109,7 +109,7 @@ def _read(backend: Engine, *arrays: Array | None) -> list[float]:
 
 
 def screen(backend: Engine, A: Array, tau: int, *hints: Array) -> Screened:
-    """The first host read: is the batch ordinary, up to its τ-th powers?"""
+    """The first host read: is the batch finite, and are its powers up to the τ-th in range?"""
     xp, size = backend.xp, norm(backend, A, careful=False)
     safe = 2.0 ** (MAX_EXPONENT[backend.precision(A)] / (2 * tau) - 1)  # even their squares fit
     largest, *hinted = backend.bounds(size, *hints, usual=(safe, *[0] * len(hints)))

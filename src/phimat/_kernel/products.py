@@ -12,6 +12,10 @@ import math
 from phimat_backends import Array, Backend, Engine, Product
 
 
+def conjugate(backend: Engine, X: Array) -> Array:
+    return backend.xp.conj(X) if backend.is_complex(X) else X
+
+
 def multiply_each(backend: Engine, stack: Array, Y: Array) -> Array:
     """Each matrix on axis −3 of `stack` times Y, as one tall product inside a kernel."""
     tall = backend.reshape(stack, (*stack.shape[:-3], -1, stack.shape[-1]))
@@ -74,11 +78,9 @@ def product(backend: Engine, X: Array, Y: Array, needs_compensation: Array | Non
         left, right = _head(backend, X, -1), _head(backend, Y, -2)
         rest = backend.add_product(backend.matmul(left, Y - right), X - left, Y)
         refined = rest + backend.matmul(left, right)
-        # Splitting overflows before the product does.
-        usable = needs_compensation[(..., *[None] * (Z.ndim - needs_compensation.ndim))] & (
-            refined - refined == 0
-        )
-        return backend.xp.where(usable, refined, Z)
+        wanted = needs_compensation[(..., *[None] * (Z.ndim - needs_compensation.ndim))]
+        is_finite = refined - refined == 0  # splitting overflows before the product does
+        return backend.xp.where(wanted & is_finite, refined, Z)
 
     return backend.when(needs_compensation, refine, Z)
 
@@ -93,7 +95,7 @@ def add_product(
 
 
 def _head(backend: Engine, X: Array, axis: int) -> Array:
-    """X on a grid along `axis` that is so coarse that two heads multiply without rounding.
+    """The leading bits of X along `axis`: so few that two such heads multiply without rounding.
 
     This is the splitting of Ozaki, Ogita, Oishi and Rump, Numer. Algorithms 59 (2012).
     """

@@ -16,7 +16,7 @@ from phimat_backends import Array, Engine
 from .products import add_product, multiply_each, product
 from .triangular import Bands
 
-# The last few squarings magnify the rounding of a diagonal entry at most 2³-fold.
+# The last few squarings need no `_mend_diagonal`: they magnify its rounding at most 2³-fold.
 PLAIN_LEVELS = 3
 # Up to this index, equation 2.10 loses no more than the condition number explains.
 SAFE_INDEX = 2
@@ -99,6 +99,7 @@ def _mend_diagonal(backend: Engine, P: Array, doubled: Phis) -> Phis:
     value, and with it their relative accuracy as they decay.
     """
     xp, square, excess = backend.xp, doubled.P, doubled.excess
+    # With e = Eᵢᵢ, entry i of that diagonal is e·(2 + e) plus the PᵢₖPₖᵢ for k ≠ i.
     excess = backend.row_sums(backend.set_diagonal(P * P.mT, excess * (2 + excess)))
     near, plain = xp.abs(excess) < 0.5, backend.diagonal(square)
     diagonal, excess = xp.where(near, 1 + excess, plain), xp.where(near, excess, plain - 1)

@@ -6,18 +6,18 @@ Al-Mohy and Liu, arXiv:2506.01193.
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from phimat._tables.candidates import Candidate, candidates, column
 from phimat_backends import Array, Engine, estimate_one_norm, real_part
 
 from .norms import effective_norm, has_gaps
-from .products import multiply_each
+from .products import conjugate, multiply_each
 
-# The terms of the series for X = A/2ˢ reach about e^α, while ‖e^X‖ ≥ e^μ for the mean μ of
-# the eigenvalues' real parts. So α − μ bounds the logarithm of the cancellation. Holding it
-# to this costs damped matrices a doubling, and others little or nothing.
+# With α the `effective_norm` of X = A/2ˢ, the series' terms reach about e^α, while ‖e^X‖ ≥ e^μ for
+# the mean μ of the eigenvalues' real parts. So α − μ bounds the logarithm of the cancellation.
+# Holding it to this costs damped matrices a doubling, and others little or nothing.
 _CANCELLATION = 3.5
 _EXACT_UP_TO = 150  # the order up to which forming the powers is faster than estimating norms
 
@@ -40,7 +40,7 @@ def for_taylor(
     method: str,
     bordered: bool = False,
 ) -> Choice:
-    """The rule of "auto".
+    """The rule of "auto", for matrices of norm `size`, none above `largest`.
 
     A doubling costs at least as much as a step up in degree, so s is the least that the highest
     degree allows, and the degree is then the lowest that is enough. A matrix with zeros off its
@@ -59,13 +59,12 @@ def for_taylor(
 
     powers = backend.powers(A, tau)  # the polynomial needs them anyway
     alpha, needs_compensation = effective_norm(backend, powers, size, careful=largest == math.inf)
-    mu = (
-        -alpha
-        if bordered
-        else xp.mean(backend.diagonal(real_part(backend, powers[-1, ...])), axis=-1)
-    )
-    excess = backend.at_least(alpha / theta, (alpha - mu) / _CANCELLATION)
-    scaling = xp.ceil(xp.log2(backend.at_least(excess, 1.0)))
+    if bordered:
+        mu = -alpha  # the least that it can be
+    else:
+        mu = xp.mean(backend.diagonal(real_part(backend, powers[-1, ...])), axis=-1)
+    divisor = backend.at_least(alpha / theta, (alpha - mu) / _CANCELLATION)
+    scaling = xp.ceil(xp.log2(backend.at_least(divisor, 1.0)))
 
     def scaled_rank() -> Array:
         # Only the degrees above `small` are high enough for α to stand in for the norm.
@@ -126,13 +125,12 @@ def for_pade(backend: Engine, A: Array, size: Array, largest: float, p: int, met
 def _r_max(candidate: Candidate, p: int) -> int:
     """Equation 3.10."""
     p_hat = p if candidate.theta >= 1 else 0
-    return (1 + math.isqrt(5 + 8 * candidate.degree + 4 * p_hat)) // 2
+    return (1 + math.isqrt(1 + 4 * (2 * candidate.degree + p_hat + 1))) // 2
 
 
 def _estimate_norms(backend: Engine, A: Array, highest: int) -> Array:
     """‖Aᵏ‖₁ for k = 2, …, highest, from products with a few rows. All k share each product."""
-    xp = backend.xp
-    conj = xp.conj if backend.is_complex(A) else lambda x: x
+    xp, conj = backend.xp, partial(conjugate, backend)
 
     def times(rows: Array, M: Array) -> Array:
         rows = multiply_each(backend, multiply_each(backend, rows, M), M)

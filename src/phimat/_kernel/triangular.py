@@ -11,6 +11,8 @@ from typing import NamedTuple
 from phimat._tables.scaling import ldexp
 from phimat_backends import Array, Engine, real_part
 
+_NEGLIGIBLE = 1e-20  # below it, (eˣ − 1)/x and sin(x)/x round to 1
+
 
 class Pattern(NamedTuple):
     """Pair i is rows and columns i and i + 1."""
@@ -102,11 +104,11 @@ def restore(backend: Engine, P: Array, bands: Bands, level: Array | int) -> Arra
     # them in range whenever the product is.
     pairs, four = ldexp(backend, bands.pairs, -level), backend.constant(P, float, 4)
     root, quarter = xp.exp(pairs[..., 0, :]), pairs[..., 1, :]
-    slope = xp.where(xp.abs(quarter) < 1e-20, four, xp.expm1(4 * quarter) / quarter)
+    slope = xp.where(xp.abs(quarter) < _NEGLIGIBLE, four, xp.expm1(4 * quarter) / quarter)
 
     if rotates is not None:
         # exp of a block is e^μ·(cos ω·I + sinc ω·(block − μI)).
-        omega = backend.at_least(pairs[..., 4, :], 1e-20)
+        omega = backend.at_least(pairs[..., 4, :], _NEGLIGIBLE)
         sinc, cos = xp.sin(omega) / omega, xp.cos(omega)
         slope, tilt = xp.where(rotates, 4 * sinc, slope), pairs[..., 5, :] * sinc
         leading = xp.where(rotates, (cos + tilt) * root * root, new[..., :-1])
