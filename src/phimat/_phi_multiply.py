@@ -134,7 +134,7 @@ def action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array:
 
 
 def _small_sparse_action(A: Any, given: dict[int, Any], t: Any, tol: float | None) -> Array | None:
-    """A step in a loop has nothing to promote: a matrix of the host's, vectors and a number."""
+    """A short cut for SciPy's matrices and NumPy vectors that need no promotion; or else None."""
     is_prepared = type(A) is Prepared and A._operator.kind == "sparse"
     if not (given and (is_prepared or NUMPY.is_sparse(A))):
         return None
@@ -145,7 +145,7 @@ def _small_sparse_action(A: Any, given: dict[int, Any], t: Any, tol: float | Non
         if type(x) is not np.ndarray or not np.can_cast(x.dtype, t.dtype):
             return None
     for v in vectors:
-        if v.shape * 2 != A.shape or not v.size:
+        if v.shape * 2 != A.shape or not v.size:  # (n,) twice is (n, n)
             return None
     terms = dict(zip(given, vectors, strict=True))
     return _actions.action(NUMPY, as_operator(A), terms, t[0, 0, 0, ...], (), tol)

@@ -16,7 +16,7 @@ import numpy as np
 
 from phimat._kernel.bordered import Action
 from phimat._kernel.products import in_one_batch
-from phimat._operators import LinearMap, costs
+from phimat._operators import LinearMap, costs, is_tracked
 from phimat_backends import NUMPY, Array, Backend, Shape
 
 _WORTH_SELECTING = 1e-3  # in nominal seconds; below it, choosing would cost as much as it saves
@@ -47,8 +47,7 @@ def dense_action(
 ) -> Array:
     """The same for dense matrices, inside the adapter's context."""
     xp, arrays = backend.xp, (A, *terms.values(), t)
-    # Constants may show only in arithmetic that they are traced.
-    if backend.will_expand(*arrays) or any(map(backend.is_tracked, (*arrays, t * 1.0))):
+    if backend.will_expand(*arrays) or is_tracked(backend, *arrays):
         return _by_kernel(backend, A, terms, t, batch, few=False)
     few = math.prod(batch) <= (max(terms) + 1) * math.prod(A.shape[:-2])
     if A.ndim > 2 or 0 in (*t.shape, *batch, *A.shape):
@@ -84,7 +83,7 @@ def small_dense_action(indices: tuple[int, ...], A: Array, *rest: Array) -> Arra
         u = NUMPY.apply(_operation(indices), A[None], W.mT, t)[0].T.copy()
     else:
         return None
-    return None if 0 in np.isfinite(u).tobytes() else u  # quicker than `all`
+    return None if 0 in np.isfinite(u).tobytes() else u  # a zero byte is a False; `all` is slow
 
 
 @cache

@@ -2,7 +2,7 @@
 
 A sparse matrix runs on its device if that has sparse products, and otherwise on the host in double
 precision, as it also does under a transformation. A function runs where its vectors are. Behind
-this file, terms are columns (n, members), and results are (times, n, members).
+this file, each term has the shape (n, columns), and a result (times, n, columns).
 """
 
 import math
@@ -77,18 +77,18 @@ def _of_sparse(
     """For another library's vectors: on their device if that can be, and else by a callback."""
     can = backend.capabilities(t)
     known: Any = A
-    own: Arrays = ()
+    triplets: Arrays = ()
     if isinstance(A, Triplets):  # they are arguments of the call, and so can have a gradient
-        known, own = A.n, (A.rows, A.columns, backend.cast(A.values, t.dtype))
-    tracked = is_tracked(backend, *own, *terms.values(), t)
+        known, triplets = A.n, (A.rows, A.columns, backend.cast(A.values, t.dtype))
+    tracked = is_tracked(backend, *triplets, *terms.values(), t)
     # On the CPU, SciPy's products and LU are better than the library's own.
     if not tracked and can.products and not (can.on_cpu and host_sparse.host_capabilities().lu):
-        known, own = _sparse_matrix(backend, known, own), ()
+        known, triplets = _sparse_matrix(backend, known, triplets), ()
         if (u := _on_device(Request.of(backend, known, terms, t, tol))) is not None:
             return u
     callback = partial(_callback, known, tuple(terms), tol, tracked)
     shape = t.shape[0], *terms[max(terms)].shape
-    return backend.call_on_host(callback, shape, *own, *terms.values(), t)
+    return backend.call_on_host(callback, shape, *triplets, *terms.values(), t)
 
 
 def _sparse_matrix(backend: Backend, known: Any, triplets: Arrays) -> SparseMatrix:
@@ -100,16 +100,17 @@ def _callback(
     known: Any, indices: tuple[int, ...], tol: float | None, tracked: bool, *arrays: Array
 ) -> Any:
     """`_on_host`, for NumPy's copies of any triplets, the terms and the times."""
-    own, vectors = arrays[: -len(indices) - 1], arrays[-len(indices) - 1 : -1]
-    A, terms = _sparse_matrix(NUMPY, known, own), dict(zip(indices, vectors, strict=True))
+    triplets, vectors = arrays[: -len(indices) - 1], arrays[-len(indices) - 1 : -1]
+    A, terms = _sparse_matrix(NUMPY, known, triplets), dict(zip(indices, vectors, strict=True))
     with np.errstate(all="ignore"):
-        return _on_host(Request.of(NUMPY, A, terms, arrays[-1], tol), own[:2], tracked)
+        return _on_host(Request.of(NUMPY, A, terms, arrays[-1], tol), triplets[:2], tracked)
 
 
 def _on_host(request: Request, places: Any, tracked: bool) -> tuple[Array, Callable[..., Arrays]]:
     """The action, and its pullback to A's values at the `places`, to the terms and to t.
 
-    Single precision is computed in double, and rounded once.
+    The `places` are A's rows and columns, or empty. Single precision is computed in double, and
+    rounded once. The pullback's `wanted` has a flag for each of the triplets, the terms and t.
     """
     dtype = request.like.dtype
     double = complex if dtype.kind == "c" else float
@@ -159,10 +160,10 @@ def of_dense(
     backend: Backend, A: Array, terms: dict[int, Array], t: Array, batch: Shape
 ) -> Array | None:
     """The action of one dense matrix on a batch; None if the kernel's exponentials serve better."""
-    terms, moves = _as_columns(backend, terms, batch), backend.capabilities(A).prefers_host
+    terms, via_host = _as_columns(backend, terms, batch), backend.capabilities(A).prefers_host
     try:
         request = Request.of(backend, DenseMatrix(backend, A), terms, t, None)
-        if moves:
+        if via_host:
             request = request.mapped(backend.host_array)
             request = request._replace(backend=NUMPY, A=DenseMatrix(NUMPY, backend.host_array(A)))
         is_zero = not any(backend.xp.any(v != 0) for v in terms.values())  # A may yet hold a NaN
@@ -173,7 +174,7 @@ def of_dense(
     except (MethodFailed, OverflowError, ValueError) as reason:
         logger.debug("method exponentials, rather than %s", reason)
         return None
-    return _as_batch(backend, backend.from_host(u, A.dtype, A) if moves else u, batch)
+    return _as_batch(backend, backend.from_host(u, A.dtype, A) if via_host else u, batch)
 
 
 # A function
@@ -222,7 +223,7 @@ def _of_function(request: Request, apply: Operator, mass: Any, image: Array) -> 
 
 
 def _tested(request: Request, apply: Operator, mass: Any, image: Array) -> Array:
-    """The action, once the function has been found linear."""
+    """The action, after a test that the function is linear."""
     backend = request.backend
     size = max(float(peak.max()) for peak in setup.term_sizes(backend, request.terms).values())
     try:

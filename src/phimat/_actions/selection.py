@@ -2,8 +2,8 @@
 
 1. Each method says whether it suits the problem, and estimates its cost from the spectrum.
 2. The cheapest runs. It is stopped if it overruns so far that the next best would have been better.
-   Before it come the trials: methods that may be far cheaper than the discs can show, and that
-   get a small share of the cheapest estimate to prove it.
+   Before it come the trials: methods that may be far cheaper than Gershgorin's discs can show, and
+   that get a small share of the cheapest estimate to prove it.
 3. A method bounds its own error. Where that bound is too crude, a second run with other rounding
    errors measures it.
 4. If the error is still too large, the next method runs, for as long as more digits are worth the
@@ -40,12 +40,12 @@ from .methods import (
 
 # A result that keeps the promise is improved for so many nominal seconds, or else for so many
 # times what it has cost. One that would be warned of is worth a noticeable wait.
-_TRIFLE, _FOR_MORE_DIGITS = 0.1, 32
+_ALWAYS_WORTH, _FOR_MORE_DIGITS = 0.1, 32
 _TO_AVOID_A_WARNING = 2.0
 _ROUNDOFFS = 32  # no method does better than this many, so none is tried for it
 _ENTRIES_AGREE = 1e-7  # of each entry in two runs: a tenth of what is promised
 # A second run in long double is this much more accurate, with a margin; on some platforms no more.
-_LONGER = float(np.finfo(float).eps / np.finfo(np.longdouble).eps) / 8
+_LONG_DOUBLE_GAIN = float(np.finfo(float).eps / np.finfo(np.longdouble).eps) / 8
 
 
 # The candidates
@@ -66,7 +66,7 @@ def solve(problem: LinearODE) -> Approximation:
 
 
 def _candidates(problem: LinearODE) -> list[ActionMethod]:
-    """The later ones take work even to estimate, and so are told the cheapest so far."""
+    """The methods that suit. The later ones take work even to estimate, so get the cost to beat."""
     methods, is_mild = series.taylor_candidates(problem), problem.spectrum.norm <= MILD
     # For one mild step, weighing the two series would cost more than it could save.
     if not (methods and is_mild and len(problem.times) == 1):
@@ -131,7 +131,7 @@ def best(problem: LinearODE, methods: list[ActionMethod], check: bool = True) ->
         else:
             logger.debug("method %s: estimated error %.1e", method.name, new.error)
             cut_short, spent = new.cut_short, spent + method.cost
-            if found is None or _standing(problem, new) < _standing(problem, found):
+            if found is None or _shortfall(problem, new) < _shortfall(problem, found):
                 found = new
         if cut_short and allowed < worth:  # it comes once more, if the next best fails too
             cost = min(math.nextafter(next_best, math.inf), method.work_limit)
@@ -153,7 +153,7 @@ def _worth(
     if method.turn == Turn.LAST_RESORT or cannot_help:
         return 0.0
     if _meets(problem, found, problem.goal.promised):
-        return min(method.work_limit, max(_TRIFLE, _FOR_MORE_DIGITS * spent))
+        return min(method.work_limit, max(_ALWAYS_WORTH, _FOR_MORE_DIGITS * spent))
     return min(method.work_limit, max(_TO_AVOID_A_WARNING, costs.OVERRUN * method.cost))
 
 
@@ -164,7 +164,8 @@ def _until_overtaken(method: ActionMethod, next_best: float) -> float:
     return max(min(costs.OVERRUN * method.cost, 2 * next_best), next_best / 2)
 
 
-def _standing(problem: LinearODE, found: Approximation) -> tuple[bool, bool, float]:
+def _shortfall(problem: LinearODE, found: Approximation) -> tuple[bool, bool, float]:
+    """What results are ranked by: a broken promise is worst, then a caveat, then the error."""
     return found.error > problem.goal.promised, bool(found.caveat), found.error
 
 
@@ -172,7 +173,7 @@ def _standing(problem: LinearODE, found: Approximation) -> tuple[bool, bool, flo
 
 
 def _enough(problem: LinearODE) -> float:
-    """Rounding tA turns undamped waves by u·‖tA‖, which no other method would mend."""
+    """The error that ends the search. Rounding tA shifts a wave's phase by u·‖tA‖ in any method."""
     goal, spectrum = problem.goal, problem.spectrum
     turned = 8 * problem.eps * spectrum.norm if spectrum and spectrum.waves else 0.0
     return max(goal.enough, min(turned, goal.promised))
@@ -190,13 +191,14 @@ def _checked(
     # A method that is right only by the norm leaves any entry below its error unsure.
     allowance = problem.allowance(u) if problem.entrywise and not method.entrywise else math.inf
     unsure = found.error > allowance
-    if not found.measured and (allowance > 0 if unsure else found.error > enough):
+    second_run_may_help = allowance > 0 if unsure else found.error > enough
+    if second_run_may_help and not found.measured:
         if found.fragile and not norms(problem.backend, u).all():
             return found._replace(error=1.0)  # rounding alone may have brought both runs to zero
         other = method.run(problem, Budget(2 * allowed), True).u
         found = found._replace(error=min(found.error, 2 * problem.error(u - other, u)))
         unsure = unsure and not problem.entries_agree(u, other, _ENTRIES_AGREE)
-        if method.in_long_double and enough < found.error < _LONGER * enough:
+        if method.in_long_double and enough < found.error < _LONG_DOUBLE_GAIN * enough:
             found = _in_long_double(problem, method, found, Budget(2 * allowed))
     return found._replace(caveat=SMALL_ENTRIES) if unsure else found
 
@@ -208,5 +210,5 @@ def _in_long_double(
     long = np.result_type(found.u, np.longdouble)
     finer = problem._replace(start=problem.start.astype(long), forcing=problem.forcing.astype(long))
     u = method.run(finer, budget, False).u.astype(found.u.dtype)
-    error = max(problem.error(found.u - u, u), found.error) / _LONGER
+    error = max(problem.error(found.u - u, u), found.error) / _LONG_DOUBLE_GAIN
     return Approximation(u, error + problem.eps * problem.spectrum.norm)

@@ -77,11 +77,11 @@ class Ray(NamedTuple):
 
 
 def solution(request: Request, solve: Solve) -> Approximation:
-    """For a matrix whose entries are known."""
+    """The action of a matrix whose entries are known: restricted, balanced, and solved."""
     backend, A, terms, _, _ = request
-    given = mass_scaling(A)
+    C = mass_scaling(A)
     if not request.longest * A.norm > MILD:
-        return by_direction(request, solve, given)
+        return by_direction(request, solve, C)
 
     xp, like = backend.xp, request.like
     index = partial(backend.from_host, dtype=backend.default_dtype(like, "integral"), like=like)
@@ -91,18 +91,18 @@ def solution(request: Request, solve: Solve) -> Approximation:
         rows = index(np.flatnonzero(reached))
         request = request.mapped(lambda v: xp.take(v, rows, axis=0))
         request = request._replace(A=A.restricted(reached.tobytes()))
-        given = None if given is None else given[reached]
+        C = None if C is None else C[reached]
     request, D = balanced(request)
-    found = by_direction(request, solve, D if given is None else given if D is None else given * D)
+    found = by_direction(request, solve, D if C is None else C if D is None else C * D)
     u = found.u if D is None else found.u * D
     if reached is not None:
         padded = xp.concat([xp.zeros_like(u[:, :1, :]), u], axis=1)
-        u = xp.take(padded, index(np.cumsum(reached) * reached), axis=1)
+        u = xp.take(padded, index(np.cumsum(reached) * reached), axis=1)  # row 0 for the unreached
     return found._replace(u=u)
 
 
 def mass_scaling(A: Any) -> Array | None:
-    """The user's variables over those of A, if a mass matrix has made them differ."""
+    """The column C with u = C·y, if a mass matrix has made A's variables y differ from u."""
     change = A.mass and A.mass.change
     return change.columns if change and (change.columns != 1).any() else None
 
@@ -201,14 +201,12 @@ class _RaySolver(NamedTuple):
             zeros = [backend.xp.zeros_like(self.request.like)] * len(fractions)
             return Approximation(backend.xp.stack(zeros), 0.0), None
         start, forcing, scale = _scaled(backend, terms, sizes, t)
-        found = self.solve(
-            LinearODE(backend, A, t, fractions, start, forcing, goal, self.balancing)
-        )
+        problem = LinearODE(backend, A, t, fractions, start, forcing, goal, self.balancing)
+        found = self.solve(problem)
         found = found if scale is None else found._replace(u=ldexp(backend, found.u, scale))
 
-        large = 2.0 ** (
-            bits := backend.precision(start)
-        )  # a smaller start underflows along with eᵗᴬ
+        bits = backend.precision(start)
+        large = 2.0**bits  # a smaller start underflows along with eᵗᴬ
         if 0 not in sizes or extremes(sizes[0])[1] <= large:
             return found, None
         lost = (norms(backend, found.u) < TINY[bits] * large * sizes[0]) & (sizes[0] > large)
@@ -267,9 +265,6 @@ def _scaled(
             return terms[j] * (weight * 2.0**e) if j else terms[0]
         return ldexp(backend, terms[j], upload(e if scale is None else e - scale)) * weight
 
-    forcing = (
-        xp.concat([scaled(j)[None, ...] for j in range(p, 0, -1)])
-        if p
-        else like[None, ...][:0, ...]
-    )
+    rows = [scaled(j)[None, ...] for j in range(p, 0, -1)]
+    forcing = xp.concat(rows) if p else like[None, ...][:0, ...]
     return scaled(0), forcing, scale if scale is None else upload(scale)

@@ -17,9 +17,7 @@ _PRODUCTS_AT_ANY_SIZE = 100_000
 _MOST_PRODUCTS = 2_000_000
 _UNTIL_PROGRESS = 30.0  # what a method gets whose convergence is not known beforehand
 OVERRUN = 4.0  # estimates are seldom short by more than this factor
-TRIAL_SHARE = (
-    0.1  # of the cheapest estimate: what is first spent on a method that may be far better
-)
+TRIAL_SHARE = 0.1  # of the cheapest estimate: what a method that may be far better gets first
 
 
 class MethodFailed(Exception):

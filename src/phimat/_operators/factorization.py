@@ -20,6 +20,7 @@ from .vectors import Arnoldi, Place, norms, peaks, worst
 
 # The ordering and the cost
 
+# Thresholds for pivoting: the diagonal entry is taken if it has this share of its column's largest.
 _PIVOTING = 1e-3  # a diagonal pivot keeps large and tiny entries apart, so it is much preferred
 _PIVOTING_FOR_WAVES = 1e-7  # their diagonal holds only the shift; refinement mends the growth
 _SMALL_BLOCK = 200  # diagonal blocks up to this order may fill in, as they come
@@ -116,7 +117,7 @@ def cached_share(A: SparseMatrix) -> float:
 
 _CACHED_FACTORS = 4  # for each matrix: enough for step lengths that span a factor of 256
 _MOST_REFINEMENTS = 12  # a refinement that has not converged by then hardly contracts
-_TRUSTED_SOLVES = 7  # after a solve that needed no refinement, so many go unchecked; or far more
+_TRUSTED_SOLVES = 7  # go unchecked after one that needed no refinement; more, if it was far within
 # A substitution whose values fade can stay subnormal for good, and is then many times slower.
 # Adding this share of the largest entry to every entry prevents that, far below any promise.
 _ABOVE_SUBNORMALS = 2.0**-850
@@ -124,7 +125,7 @@ _SINGULAR = "its shifted matrix is singular to working precision"
 
 
 def on_the_grid(rate: float) -> float:
-    """The least power of 4 that is not below a rate, which nearby step lengths so share."""
+    """A rate rounded up to a power of 4, so that nearby step lengths share what is cached."""
     return 4.0 ** min(max(math.ceil(math.log2(rate) / 2), -500), 500)
 
 
@@ -147,8 +148,8 @@ class Resolvent:
         self.A, self.place, self.t, self.q, self.budget = A, place, t, shift * abs(t), budget
         self.shift = shift / (t / abs(t))  # this form needs no rounding of A
         self.plan = elimination(A)
-        self.weight = 2.0 if place.backend.is_complex(place.sample()) else 1.0
-        budget.spend(self.plan.cost * (cached_share(A) if cache else 1.0) * self.weight)
+        self.cost_factor = 2.0 if place.backend.is_complex(place.sample()) else 1.0
+        budget.spend(self.plan.cost * (cached_share(A) if cache else 1.0) * self.cost_factor)
         self.factors = (_cached_factors if cache else _factors)(A, place, self.shift)
         self.trusted = 0  # how many more solves go unchecked
         self.error = 0.0  # the relative error that the latest solve is thought to have
@@ -156,7 +157,7 @@ class Resolvent:
     def __call__(self, B: Array, accuracy: float, transposed: bool = False) -> Array:
         A, backend = self.A, self.place.backend
         solve = self.factors.solve_transposed if transposed else self.factors.solve
-        each = self.weight * self.plan.solve_cost(*B.shape)
+        each = self.cost_factor * self.plan.solve_cost(*B.shape)
         self.budget.spend(each)
         B = B if A.mass is None else A.mass.times(B)
         if (bits := backend.precision(B)) == 53:
@@ -168,7 +169,7 @@ class Resolvent:
         before, contraction = 1.0, 0.0
         for turn in range(_MOST_REFINEMENTS):
             self.budget.spend(each + 4 * A.product_cost(B.shape[1]))
-            moved = X * -self.shift
+            moved = X * -self.shift  # the residual is B − shift·MX + AX
             moved = moved + B if A.mass is None else A.mass.times(moved) + B
             correction = solve(moved + accurate_product(A, self.place, transposed)(X))
             X += correction
@@ -247,14 +248,15 @@ class Enclosure(NamedTuple):
 
 @cached(16)
 def enclosure(A: SparseMatrix, place: Place, direction: complex, pole: float) -> Enclosure | None:
-    """That of direction·A, for times near 20/pole; None if none was found that is narrow enough."""
+    """The enclosure of direction·A, for times near 20/pole; None if no narrow one was found."""
     spectrum, unit = A.spectrum_along(direction), pole / _RESOLUTION
     if spectrum.hermitian:
         # Discs may be far out, as for plates or elements of high order.
         edges = (edge for edge in (unit, 8 * unit, 64 * unit) if edge < spectrum.growth)
         edge = next((e for e in edges if _definite(A, place, direction, e)), spectrum.growth)
         shift = beyond(max(edge, 0.0), pole)
-        return _top(Resolvent(A, place, direction, shift, Budget(math.inf), cache=True), edge, unit)
+        resolvent = Resolvent(A, place, direction, shift, Budget(math.inf), cache=True)
+        return _right_edge(resolvent, edge, unit)
 
     H, K = A.hermitian_and_skew(direction)
     for edge in unit, 8 * unit:
@@ -270,7 +272,7 @@ def enclosure(A: SparseMatrix, place: Place, direction: complex, pole: float) ->
         return factors.solve(skew(x if A.mass is None else A.mass.solve(x), None)) * -pole
 
     basis = _lanczos(place, A.n, _LANCZOS_STEPS.start, operator, lambda x: P(x, None))
-    largest, residual = _largest(basis, _LANCZOS_STEPS.start)
+    largest, residual = _largest_ritz(basis, _LANCZOS_STEPS.start)
     return Enclosure(edge, POWER_MARGIN * (largest + residual) * pole)
 
 
@@ -285,7 +287,7 @@ def _definite(H: SparseMatrix, place: Place, scale: complex, edge: float) -> Fac
     return factors if factors and factors.is_definite() else None
 
 
-def _top(resolvent: Resolvent, bound: float, unit: float) -> Enclosure:
+def _right_edge(resolvent: Resolvent, bound: float, unit: float) -> Enclosure:
     """The largest eigenvalue, by Lanczos's process on the resolvent.
 
     With it, rounding errors are relative to the slowest mode, and not to the solution's first size.
@@ -297,7 +299,7 @@ def _top(resolvent: Resolvent, bound: float, unit: float) -> Enclosure:
 
     basis = _lanczos(resolvent.place, A.n, _LANCZOS_STEPS.stop, operator, A.mass and A.mass.times)
     for steps in _LANCZOS_STEPS:
-        largest, residual = _largest(basis, steps)
+        largest, residual = _largest_ritz(basis, steps)
         low, high = q - q / largest, q - q / (largest + residual)
         slack = -low / 10 if low < -8 * VANISHES * unit else unit / 2  # far out, the size will do
         if high - low <= slack or bound - low <= unit:
@@ -316,7 +318,7 @@ def _lanczos(
     return basis
 
 
-def _largest(basis: Arnoldi, steps: int) -> tuple[float, float]:
+def _largest_ritz(basis: Arnoldi, steps: int) -> tuple[float, float]:
     """The largest Ritz value of a self-adjoint operator, and its residual."""
     H = basis.extend(min(steps, basis.most))
     values, vectors = np.linalg.eigh(H[:-1, :-1])

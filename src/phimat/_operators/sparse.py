@@ -1,4 +1,4 @@
-"""A matrix whose entries are known, on the host: its products, discs, graph and balancing."""
+"""A sparse matrix on the host: its products, Gershgorin discs, graph and balancing."""
 
 import itertools
 from collections.abc import Callable, Hashable
@@ -105,7 +105,7 @@ class SparseMatrix:
 
     @cached(4)
     def product(self, place: Place, scale: complex, shift: complex, often: bool) -> Accumulator:
-        """That with scale·A + shift·I, which for long double vectors is formed in long double."""
+        """The product with scale·A + shift·I, formed in long double for long double vectors."""
         backend, like = place.backend, place.sample()
         dtype = place.dtype if backend.capabilities(like).is_host else float
         return backend.assemble(self.shifted(scale, shift, dtype), like, often or self.reused)
@@ -146,7 +146,7 @@ class SparseMatrix:
 
     @cached(2)
     def _spectrum_by_rows(self, direction: complex) -> Spectrum:
-        """That of direction·A from its rows' discs alone, which need no transpose."""
+        """The spectrum of direction·A from its rows' discs alone, which need no transpose."""
         centres, radii = direction * self.diagonal, self.radii[0]
         turned = direction * self.csr.values if np.iscomplexobj(centres) else None
         real, imaginary = centres.real, centres.imag
@@ -157,7 +157,7 @@ class SparseMatrix:
 
     @cached(2)
     def spectrum_along(self, direction: complex) -> Spectrum:
-        """That of direction·A, from all its discs."""
+        """The spectrum of direction·A, from all its discs."""
         discs, waves = self.discs(direction)
         return discs.spectrum(waves)
 
@@ -169,14 +169,14 @@ class SparseMatrix:
         return align(own, other)
 
     def hermitian_and_skew(self, direction: complex) -> tuple["SparseMatrix", "SparseMatrix"]:
-        """Those parts of direction·A."""
+        """(B + Bᴴ)/2 and (B − Bᴴ)/2, for B = direction·A."""
         pairs, mirror = self._with_transpose()
         values, adjoint = direction * pairs.values, (direction * mirror).conj()
         H, K = (pairs._replace(values=(values + sign * adjoint) / 2) for sign in (1, -1))
         return SparseMatrix.of(H), SparseMatrix(K)
 
     def discs(self, direction: complex) -> tuple[Discs, bool]:
-        """Those of direction·A, and whether its eigenvalues spread like those of waves."""
+        """The discs of direction·A, and whether its eigenvalues spread like those of waves."""
         pairs, mirror = self._with_transpose()
         values, mirror = direction * pairs.values, direction * mirror
         centres = values[diagonal := pairs.rows == pairs.columns]
@@ -189,7 +189,7 @@ class SparseMatrix:
 
     @cached(2)
     def is_rates(self, sign: float) -> bool:
-        """Whether sign·A is real, with no negative entry off its diagonal."""
+        """Whether sign·A is real, with no negative entry off its diagonal: a Metzler matrix."""
         values = self.csr.values
         negative = values.real < 0 if sign > 0 else values.real > 0
         negative[self.on_diagonal] = False

@@ -26,7 +26,7 @@ class Spectrum(NamedTuple):
     right: float
     low: float
     high: float
-    damping: float  # their mean real part
+    damping: float  # their mean real part, which is negative if they are damped
     skew: float  # a bound on the imaginary parts in the field of values
     growth: float  # a logarithmic norm: ‖e^(σtA)‖ ≤ e^(σ·growth)
     least_diagonal: float  # the least real part on the diagonal

@@ -9,7 +9,8 @@ Al-Mohy and Higham, SIAM J. Sci. Comput. 33 (2011), Theorem 2.1. The columns of 
 problems that share A.
 
 Each file here has a function that gives its method as a candidate, if it suits a problem, with an
-estimate of its cost. `selection` lists them.
+estimate of its cost. `selection` lists them. Throughout, u in u·‖tA‖ is the unit roundoff, "discs"
+are Gershgorin's, "waves" are modes near the imaginary axis, and "rates" make a Metzler matrix.
 """
 
 import logging
@@ -32,7 +33,7 @@ logger = logging.getLogger("phimat")
 
 OVERFLOW = "the solution overflows to infinity; use a shorter t or a smaller w"
 SMALL_ENTRIES = "the smallest entries of the result may be inaccurate relative to themselves"
-LINEAR = 1e-2  # while rounding changes tA by less, two runs differ by about their error
+LINEAR = 1e-2  # while rounding changes tA by less, it acts linearly, and two runs show the error
 OTHER_ROUNDING = 0.8173  # a second run scales by this number of no special form, to round otherwise
 HIGHEST_FORMED = 150  # for methods that form φⱼ: beyond this index it nears underflow
 _EACH_ENTRY = 1e-6  # the promise on a small entry, relative to itself
@@ -118,12 +119,12 @@ class LinearODE(NamedTuple):
     # Parts of the problem
 
     def columns(self, first: int, last: int) -> "LinearODE":
-        """That of some columns, each array copied so that it is contiguous."""
+        """The problem for some columns, each array copied so that it is contiguous."""
         start, forcing = self.start[:, first:last] * 1, self.forcing[..., first:last] * 1
         return self._replace(start=start, forcing=forcing)
 
     def restricted(self, states: Array) -> "LinearODE":
-        """That of the states that a mask keeps, on the host."""
+        """The problem for the states that a mask keeps, on the host."""
         return self._replace(
             A=self.A.restricted(states.tobytes()),
             start=self.start[states],
@@ -152,7 +153,7 @@ class LinearODE(NamedTuple):
         return y
 
     def resolvent(self, shift: complex, budget: Budget, cache: bool = False) -> Resolvent:
-        """That of tA, at q = shift·|t|."""
+        """(q − tA)⁻¹, at q = shift·|t|."""
         return Resolvent(self.A, self.place, self.t, shift, budget, cache)
 
     def solve_augmented(self, resolvent: Resolvent, x: Augmented, accuracy: float) -> Augmented:

@@ -76,9 +76,8 @@ def _cost(problem: LinearODE, skew: float) -> float:
 
 def _solve(problem: LinearODE, budget: Budget, perturbed: bool) -> Approximation:
     spectrum, (edge, radius), waves = problem.spectrum, _segment(problem), problem.spectrum.waves
-    least = max(0.5, problem.p) * (
-        1 + perturbed / 2
-    )  # less would magnify the monomials, for no gain
+    # A smaller radius would magnify the monomials, for no gain.
+    least = max(0.5, problem.p) * (1 + perturbed / 2)
     radius *= series.OTHER_RADIUS if perturbed else 1
     frame = series.Frame.around(problem.t, edge, radius, least, not waves)
     radius = abs(problem.t) / frame.scale

@@ -191,10 +191,8 @@ class Sweep:
             self.least = math.log2(norms(backend, problem.forcing).max() / (1 + products.gain))
 
         short = products.short and self.n > _WHOLE_SPACE
-        most = max(
-            _LEAST_BASIS, min(_SHORT_BASIS if short else _LONG_BASIS, _BASIS_ENTRIES // self.n)
-        )
-        most = self.n if self.n <= _WHOLE_SPACE else most
+        most = min(_SHORT_BASIS if short else _LONG_BASIS, _BASIS_ENTRIES // self.n)
+        most = self.n if self.n <= _WHOLE_SPACE else max(_LEAST_BASIS, most)
         passes = (2,) if short else (self.n + self.p,) * 2  # classical Gram–Schmidt needs two
         self.basis = Arnoldi(backend, self.u, self.n + self.p, most + self.p, passes)
 

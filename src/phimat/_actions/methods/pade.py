@@ -1,9 +1,9 @@
-"""The method for other stiff matrices: steps of the [6/7] Padé approximant, halved until two agree.
+"""The method for any stiff matrix: steps of the [6/7] Padé approximant, halved until two agree.
 
 The approximant is applied as a product of factors, one solve each, since its partial fractions
 cancel. LU does not mix large entries with tiny ones, so a rate matrix keeps both. The approximant
-vanishes at infinity, and so damps whatever is fast, even if the exponential does not: `FastModes`
-makes sure that this is right.
+is L-stable, of order 13: it vanishes at infinity, and so damps whatever is fast, even if the
+exponential does not. `FastModes` makes sure that this is right.
 """
 
 import math
@@ -74,18 +74,18 @@ class PadeStepper:
         )
         self.accuracy = problem.goal.aim * h / _SOLVES_ADD_UP
         self.solvers = [
-            self.setting(f).resolvent(f.pole / h / abs(problem.t), budget) for f in self.factors
+            self.problem_of(f).resolvent(f.pole / h / abs(problem.t), budget) for f in self.factors
         ]
 
-    def setting(self, factor: Factor) -> LinearODE:
+    def problem_of(self, factor: Factor) -> LinearODE:
         return self.complex if factor.pair else self.problem
 
     def apply(self, i: int, x: Augmented) -> tuple[Augmented, Augmented]:
         """Factor i times x, and the solution that went into it."""
         factor, backend = self.factors[i], self.problem.backend
-        setting = self.setting(factor)
-        cast = Augmented(backend.cast(x.u, setting.start.dtype), x.y)
-        image = setting.solve_augmented(self.solvers[i], cast, self.accuracy)
+        problem = self.problem_of(factor)
+        cast = Augmented(backend.cast(x.u, problem.start.dtype), x.y)
+        image = problem.solve_augmented(self.solvers[i], cast, self.accuracy)
         u, y = image.u * (factor.weight / self.h), image.y * (factor.weight / self.h)
         if factor.pair:
             u, y = real_part(backend, u), y.real
@@ -163,7 +163,8 @@ def by_halving(
             if before < math.inf and target < difference < min(before, 1) / _CONVERGING:
                 budget.draw_reserve()
             agree = difference <= target or (difference <= goal.enough / 2 and before < math.inf)
-            stalled, before = before / _CONVERGING < difference <= goal.promised, difference
+            stalled = before / _CONVERGING < difference <= goal.promised
+            before = difference
             if agree or stalled:
                 found = judge(legs, fine, coarse, difference)
                 if found.error <= max(target, difference) and not found.caveat:
@@ -354,7 +355,7 @@ class FastModes:
     def _combine(
         self, solver: Resolvent, x: Augmented, weight: complex, identity: int
     ) -> Augmented:
-        """(weight·(q − M)⁻¹ + identity·I)x."""
+        """(weight·(q − M)⁻¹ + identity·I)x, where M is the augmented system's matrix."""
         accuracy = self.problem.goal.enough * _FILTER_PASSES / 4
         u, y = self.problem.solve_augmented(solver, x, accuracy)
         return Augmented(weight * u + identity * x.u, weight * y + identity * x.y)

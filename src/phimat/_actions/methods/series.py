@@ -243,9 +243,8 @@ class Steps:
 def taylor_candidates(problem: LinearODE) -> list[ActionMethod]:
     if not problem.entrywise:
         return []
-    length = (
-        abs(problem.t) / _taylor_frame(problem, 1.0).scale * problem.spectrum.lifetime(problem.p)
-    )
+    radius = abs(problem.t) / _taylor_frame(problem, 1.0).scale
+    length = radius * problem.spectrum.lifetime(problem.p)
     steps = math.ceil(length / _LONGEST[problem.backend.precision(problem.start)])
     work = cost(problem, steps, length / steps + 9 * math.sqrt(length / steps) + 20)
     return [method("taylor", problem, _taylor, work)._replace(entrywise=True)]

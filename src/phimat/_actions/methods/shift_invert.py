@@ -25,7 +25,7 @@ from phimat_backends import Array
 
 from . import OVERFLOW, ActionMethod, Approximation, LinearODE, if_lu_suits, logger
 
-_POLE = 9.0  # q·σ lies between this and four times as much, where it matters little
+_POLE = 9.0  # q·σ is from 1 to 4 times this, in which range convergence hardly depends on it
 _SPAN = 12.0  # the ratio of the times that one basis serves, before it needs many more vectors
 _LONGEST_BASIS = 100  # each vector is held, and diffusion takes 60 at most
 _WIDEST = 250.0  # the parabola that so many vectors can just follow
@@ -33,6 +33,7 @@ _HIGHEST_INDEX = 30  # beyond it, the integrand cancels too much
 _FINEST = 64  # roundoffs, below which the bound is not worth pressing
 _SMOOTH = 0.4  # the share of the solves that is left for a state that earlier steps have smoothed
 _DIGITS = 38.0  # the trapezoidal rule is right to e to minus this, which is below a roundoff
+_CROUZEIX = 1 + math.sqrt(2)  # ‖g(M)‖ is at most this times the largest |g| on the field of values
 
 
 class Contour(NamedTuple):
@@ -153,7 +154,7 @@ def _project(
         x = xp.concat([x, problem.upload(weight * problem.y(0.0))])
     if not xp.any(x != 0):
         return xp.zeros_like(x[:n]), 0.0, True
-    back, out = 1 / root, gap * root
+    back, out = 1 / root, gap * root  # out of the weighted variables, and into them for gap·S
 
     def S(v: Array) -> Array:
         u = v[:n] * back + v[n:] @ drive if p else v * back
@@ -164,10 +165,11 @@ def _project(
     length = basis.start(S, x, 1.0)
 
     # The values at the nodes of the polynomials that make the basis. Their inverses are residuals.
-    nodes, some = gap / (gap - contour.z), np.unique(np.linspace(0, len(times) - 1, 4).astype(int))
+    nodes = gap / (gap - contour.z)
+    watched = np.unique(np.linspace(0, len(times) - 1, 4).astype(int))  # the times for the bound
     values = np.ones((basis.most + 1, len(nodes)), complex)
     bound, inexact, growth = 1.0, 0.0, np.exp(math.log(length) + right * times)
-    aim, weights = max(problem.goal.aim, _FINEST * problem.eps), contour.weights[some]
+    aim, weights = max(problem.goal.aim, _FINEST * problem.eps), contour.weights[watched]
     # A guess, until the size of the solution and of its entries is known
     wanted = 4 * problem.eps if problem.entrywise else max(aim * 1e-4, problem.eps)
     look = wanted if problem.entrywise else max(problem.goal.aim, wanted)  # to find those sizes
@@ -180,7 +182,7 @@ def _project(
         values[m] = (nodes * values[m - 1] - H[:m, m - 1] @ values[:m]) / H[m, m - 1]
         ended = basis.closed or not extremes(np.abs(values[m]))[0] < 1e100
         g = np.zeros(1) if ended else (weights / values[m]) @ contour.cauchy
-        bound = (1 + math.sqrt(2)) * extremes(np.abs(g))[1]
+        bound = _CROUZEIX * extremes(np.abs(g))[1]
         if not (bound <= look or m == basis.most):
             continue
         C = _coefficients(H[:, :-1], nodes) / gap
