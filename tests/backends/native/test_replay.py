@@ -195,7 +195,6 @@ def test_the_machines_own_functions(variant, dtype, name, units):
 def test_exact_cases_of_the_machines_functions(variant, dtype):
     info = np.finfo(dtype)
     edges = np.array([0, np.inf, -np.inf, np.nan, info.max, -info.max, -2000, 2000], dtype)
-    k = np.arange(info.minexp, info.maxexp).astype(dtype)
     halves = np.r_[np.arange(-4, 4, 0.25), 2.0**info.nmant + np.arange(-2, 2, 0.5)].astype(dtype)
     tiny = np.array([-0.0, info.smallest_subnormal, -3 * info.smallest_subnormal], dtype)
     cases = {
@@ -203,13 +202,20 @@ def test_exact_cases_of_the_machines_functions(variant, dtype):
         "expm1": np.r_[edges, tiny],
         "sin": np.r_[edges[:4], tiny],
         "cos": np.r_[edges[:4], tiny],
-        "exp2": np.r_[edges, k, dtype(info.maxexp)],
-        "log2": np.r_[edges[:4], np.exp2(k), np.exp2(k - info.nmant)],
+        "exp2": np.r_[edges, dtype(info.maxexp)],
+        "log2": edges[:4],
         **dict.fromkeys(["round", "floor", "ceil", "abs", "sqrt"], np.r_[edges, halves]),
     }
     for name, x in cases.items():
         with np.errstate(all="ignore"):
             np.testing.assert_array_equal(replayed(name, x), getattr(np, name)(x), name)
+    # NumPy's own exp2 is not exact on every processor.
+    normal = np.arange(info.minexp, info.maxexp)
+    every = np.r_[normal - info.nmant, normal]
+    np.testing.assert_array_equal(
+        replayed("exp2", normal.astype(dtype)), np.ldexp(dtype(1), normal)
+    )
+    np.testing.assert_array_equal(replayed("log2", np.ldexp(dtype(1), every)), every)
     assert np.signbit([replayed(name, tiny)[0] for name in ("expm1", "sin")]).all()
 
 
