@@ -247,3 +247,31 @@ def test_a_high_power_of_time_as_the_only_source(norm, p):
     F = phi_elementwise(case.A[0, 1] * physics.eigenvalues(3100), p)
     exact = physics.sines(F * physics.sines(case.w[0])).astype(float)
     assert vector_error(phi_multiply(case.A, [*[None] * p, *case.w]), exact) < 1e-13 * 1.25**p
+
+
+def exchange(rate):
+    """Two states that share their content equally after a time of 1/rate."""
+    return rate * np.array([[-1.0, 1], [1, -1]])
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse_linalg.aslinearoperator])
+def test_a_fast_exchange_over_a_long_time(form):
+    u = phi_multiply(form(exchange(1e3)), [1.0, 0], 1e4, tol=1e-8)
+    assert vector_error(u, np.array([0.5, 0.5])) < 2e-8
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse_linalg.aslinearoperator])
+@pytest.mark.parametrize(("rate", "t"), [(1e3, 1e16), (4e3, 2e16), (1e3, 2e16), (1e6, 1e16)])
+@pytest.mark.filterwarnings("error")
+def test_an_exchange_that_rounding_spoils_is_reported(form, rate, t):
+    """One ulp in a rate changes this result by a factor of e¹⁰⁰⁰."""
+    with pytest.raises((RuntimeWarning, RuntimeError), match=r"estimated relative error|no way"):
+        phi_multiply(form(exchange(rate)), [1.0, 0], t, tol=1e-8)
+
+
+@pytest.mark.parametrize("t", [3e8, 1e10, 1e11])
+def test_a_function_does_not_repeat_its_rounding_errors_from_a_unit_vector(t):
+    """The two runs that estimate the error begin with the same basis."""
+    A = np.array([[-170.0, 3], [170, -3]])
+    u = phi_multiply(lambda v: A @ v, [1.0, 0], t, tol=1e-8)
+    assert vector_error(u, np.array([3, 170]) / 173) < 2e-8

@@ -141,5 +141,7 @@ def _with_error(problem: LinearODE, X: Array) -> Approximation:
     if problem.p:
         data = data + np.outer(problem.times, norms(backend, problem.forcing).sum(axis=0))
     growth = np.exp(problem.times * (max(spectrum.growth, 0) if problem.p else spectrum.growth))
-    noise = problem.eps * ((8 + spectrum.norm * problem.times) * growth)[:, None] * data
-    return Approximation(u, worst(noise * problem.magnification, problem.sizes(u)), fragile=fragile)
+    bound = growth[:, None] * data * problem.magnification  # on the size of the solution
+    noise = problem.eps * (8 + spectrum.norm * problem.times)[:, None] * bound
+    # A result that rounding has blown up must not make its own error look small.
+    return Approximation(u, worst(noise, np.minimum(problem.sizes(u), bound)), fragile=fragile)

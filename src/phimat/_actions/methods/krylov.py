@@ -7,7 +7,8 @@ every τ, so a rejected τ costs no products.
 
 A residual bounds the error only as far as the exponential does not magnify it, and products alone
 cannot tell how far that is. So unless A is Hermitian or tA is small, the sweep through time is
-repeated more finely until two results agree.
+repeated more finely until two results agree. They may share the rounding errors in H, as when the
+start is a unit vector, so the effect of those on a very long step is measured apart.
 """
 
 import math
@@ -30,7 +31,7 @@ _LOOSE = 8.0  # discs that allow growth by e to this are seldom near the spectru
 _PRODUCTS_IF_LOOSE = 80  # that a trial then gets in any case: two short sweeps
 _WORTH_TRYING = 30  # with fewer products than this, a sweep seldom finishes
 _FINER = 1e-3  # a sweep's tolerance over the last one's, whose error their difference so shows
-_VERY_STIFF = 1e4  # the ‖tA‖ above which forcing terms are first tried one at a time
+_VERY_STIFF = 1e4  # a τ‖tA‖ beyond the reach of a basis, unless its space is nearly invariant
 _SMALL_WORK = 25 * costs.CALL  # each product's share of the small exponentials
 _TYPICAL_BASIS = 25  # the vectors that a new one is made orthogonal to, on average
 
@@ -119,42 +120,46 @@ def _solve(
 
 def _until_agreed(problem: LinearODE, products: Products, budget: Budget) -> Approximation:
     goal, tol, scale = problem.goal, problem.goal.aim, 1.0
-    found = _sweep(problem, products, tol, budget)
+    found, rounding = _sweep(problem, products, tol, budget)
     while found.error > goal.enough:
         last, finest = found, tol <= problem.eps
         tol, scale = tol * _FINER, scale * OTHER_ROUNDING
         scaled = problem._replace(start=problem.start * scale, forcing=problem.forcing * scale)
         # With bad scaling a residual far below rounding can matter, and both sweeps could miss it.
         feared = 1.0 if products.short else 1 + products.gain
-        found = _sweep(scaled, products._replace(magnifies=feared), tol, budget)
+        found, rounding = _sweep(scaled, products._replace(magnifies=feared), tol, budget)
         u = found.u * (1 / scale)
         found = Approximation(u, min(found.error, 2 * problem.error(u - last.u, u)))
         if finest:
             break
-    return found
+    return found._replace(error=max(found.error, rounding))
 
 
-def _sweep(problem: LinearODE, products: Products, tol: float, budget: Budget) -> Approximation:
+def _sweep(
+    problem: LinearODE, products: Products, tol: float, budget: Budget
+) -> tuple[Approximation, float]:
+    """The result with a bound on its error; and the relative error from the rounding of H."""
     xp = problem.backend.xp
     present = [i for i in range(problem.p) if xp.any(problem.forcing[i, ...] != 0)]
     free = bool(xp.any(problem.start != 0))
     if not present and not free:
-        return Approximation(xp.stack([problem.start] * len(problem.times)), 0.0)
+        return Approximation(xp.stack([problem.start] * len(problem.times)), 0.0), 0.0
     if products.gain > _VERY_STIFF and len(present) + free > 1:
         # A lone forcing term keeps the monomials apart from u in the basis. So its first step
         # may be of any length, where rounding limits the steps of a mixture.
         parts: list[Array] = []
-        errors = 0.0
+        errors = rounding = 0.0
         for part in _parts(problem, present, free):
             sweep = Sweep(part, products, tol, budget)
             if (u := sweep.run(once=part.p > 0)) is None:
                 break
             parts, errors = [*parts, u], errors + np.array(sweep.noises)
+            rounding = max(rounding, sweep.rounding)
         else:
-            return _with_error(problem, sum(parts[1:], parts[0]), errors)
+            return _with_error(problem, sum(parts[1:], parts[0]), errors), rounding
     forcing = problem.forcing[min(present, default=problem.p) :, ...]
     sweep = Sweep(problem._replace(forcing=forcing), products, tol, budget)
-    return _with_error(problem, sweep.run(), np.array(sweep.noises))
+    return _with_error(problem, sweep.run(), np.array(sweep.noises)), sweep.rounding
 
 
 def _parts(problem: LinearODE, present: list[int], free: bool) -> list[LinearODE]:
@@ -182,6 +187,7 @@ class Sweep:
         self.u, self.scale, self.sigma = problem.start[:, 0], 0, 0.0
         self.noise = 0.0  # a bound on the error in u
         self.noises: list[float] = []  # the same at the output times, at their true size
+        self.rounding = 0.0  # what that of H has cost the very long steps, relative to u
 
         # Weighting the monomials keeps them out of the later basis vectors, which allows longer
         # steps. It magnifies the rounding errors in u, so it goes only as far as tol allows.
@@ -211,6 +217,7 @@ class Sweep:
             if once and step.tau < left:
                 return None
             self._carry_noise(H, size, step)
+            self.rounding += self._sensitivity(H, size, step)
             is_last = step.tau == left
             passed = len(times) if is_last else np.count_nonzero(times - self.sigma <= step.tau)
             inner = times[: passed - is_last] - self.sigma
@@ -339,6 +346,18 @@ class Sweep:
         rounding = self.eps * (len(H) + largest * step.tau) * size
         growth = float(np.exp(rate * step.tau))
         self.noise = (self.noise + rounding) * growth + step.error * max(1, min(growth, len(H)))
+
+    def _sensitivity(self, H: Array, size: float, step: KrylovStep) -> float:
+        """The relative change in a very long step if each of H's diagonal entries moves by an ulp.
+
+        A slow mode's rate is there the small difference of large entries.
+        """
+        X = step.tau * H
+        if np.abs(X).max() <= _VERY_STIFF:
+            return 0.0
+        moved = X + np.diag(2 * self.eps * np.abs(np.diag(X)))
+        change = self.basis.combine(size * (_expm(moved) - _expm(X))[None, :-1, 0])
+        return self._norm(change[0, : self.n]) / (self._norm(step.u) or math.inf)
 
     def _true_noise(self) -> float:
         return float(np.ldexp(self.noise, self.scale))
