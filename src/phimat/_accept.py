@@ -208,7 +208,7 @@ def alike(name: str, shape: Shape, A: Shape) -> None:
     if tuple(shape[-2:]) != tuple(A[-2:]):
         raise ValueError(
             f"{name} has shape {tuple(shape)} but A has shape {tuple(A)}; "
-            f"give {name} the last two axes of A"
+            f"give {name} the last two axes of A, so that it is {A[-1]}×{A[-1]}"
         )
 
 

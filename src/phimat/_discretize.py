@@ -32,7 +32,7 @@ def discretize(A: Any, B: Any, dt: Any, *, hold: Holding = "zero") -> Arrays:
     A : (..., n, n) array_like
         The state matrix. It may be singular.
     B : (..., n, m) or (n,) array_like
-        The input matrix, or its only column.
+        The input matrix, or its only column. For a column, the results lack the axis m too.
     dt : scalar or (...) array_like
         The step. It broadcasts against the batch axes, and takes the precision of A and B.
     hold : {"zero", "first"}

@@ -170,6 +170,11 @@ def accept_operator(A: Any, named: dict[str, Any]) -> tuple[LinearMap, _accept.A
 
 
 def one_matrix(name: str, shape: Shape) -> None:
+    if len(shape) == 1:
+        raise ValueError(
+            f"{name} has shape {tuple(shape)} but must be (n, n); if these are the entries of its "
+            f"diagonal, pass scipy.sparse.diags_array({name})"
+        )
     _accept.square(name, shape)
     if len(shape) > 2:
         raise ValueError(f"{name} has shape {tuple(shape)}; pass one matrix at a time")

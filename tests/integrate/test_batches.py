@@ -15,6 +15,12 @@ EXACT = STARTS / (1 - STARTS * TIMES[:, None, None, None])
 WAYS = {"none": {}, "diagonal": {"diagonal": -1.0}, "dense": {"linear": -np.eye(2)}}
 
 
+def test_a_list_that_can_be_read_in_two_ways():
+    with pytest.warns(UserWarning, match="taken as the systems"):
+        y = integrate(lambda t, y: [-y[0], y[1]], np.ones((2, 2)), [0, 1], batch_axes=1).y
+    np.testing.assert_allclose(y[-1], np.exp([[-1, -1], [1, 1]]), rtol=1e-5)
+
+
 @pytest.mark.parametrize("way", ["none", pytest.param("dense", marks=pytest.mark.slow)])
 def test_each_system_has_its_own_steps_and_failure(lib, way):
     def f(t, y):

@@ -244,3 +244,26 @@ def test_no_success_beside_an_overflow():
     with pytest.warns(RuntimeWarning, match="overflows"):
         solution = integrate(lambda t, y: y, np.float16([1]), [0, 12], rtol=1e-3)
     assert not solution.success
+
+
+LATE, MINUTE = 8000.3, 1 / 60
+
+
+@pytest.mark.parametrize("form", [list, lambda x: torch.tensor(x, dtype=torch.float64)])
+def test_a_short_late_dose_beside_a_single_precision_state(form):
+    def f(t, y):
+        return ((t >= LATE) & (t < LATE + MINUTE)) / MINUTE - 0.2 * y
+
+    y = integrate(f, torch.zeros(1), [0, LATE + 2], tstops=form([LATE, LATE + MINUTE])).y
+    assert y.dtype == torch.float32
+    assert y[-1].item() == pytest.approx(
+        np.expm1(0.2 * MINUTE) / (0.2 * MINUTE) / np.exp(0.4), rel=1e-5
+    )
+
+
+def test_a_short_late_dose_where_f_takes_no_doubles():
+    def f(t, y):
+        return t[None] @ torch.zeros(1, 1) - y
+
+    with pytest.warns(RuntimeWarning, match="time between two tstops"):
+        integrate(f, torch.zeros(1), [0, LATE + 2], tstops=[LATE, LATE + MINUTE])

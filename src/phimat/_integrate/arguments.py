@@ -78,6 +78,12 @@ def set_up(f: Any, y0: Any, times: Any, options: Options) -> Problem:
         grid.counted_from_origin(f),
         replace(options, jac=grid.counted_from_origin(options.jac)),
     )
+    if isinstance(first, (list, tuple)) and batch and y.ndim == 2 and y.shape[0] == y.shape[1] > 1:
+        warn(
+            "f gave a list, whose items are taken as the systems of the batch. If they are the "
+            "entries of the state, stack them on the last axis; and else on the first",
+            UserWarning,
+        )
     first = returned("f", backend, first, y, may_be_complex=True)
     if first.dtype != y.dtype:
         y, dtype = backend.cast(y, first.dtype), first.dtype

@@ -25,6 +25,8 @@ from .jacobian import is_function
 _INSIDE = 6  # units of roundoff from a stop: enough for the user's own arithmetic on t
 _SINGLE = 2.0**-24
 _LATE = 64  # times its length from zero, an interval costs single precision six bits
+_TOO_COARSE = 30  # times rtol: a blur of the times that is warned of
+_SAME_STOP = 1e-12  # stops that agree to this share differ only by the user's own rounding
 
 
 class Instant(NamedTuple):
@@ -127,8 +129,8 @@ class Times:
     """The times and stops of a call: checked, and held in a precision that can tell them apart.
 
     Beside a state in single precision, times are double on NumPy, and elsewhere if they come as
-    doubles of that library or if single precision would blur them. Where there are no doubles,
-    they are counted from the first instead.
+    doubles of that library or if single precision would blur them or the stops. Where there are no
+    doubles, they are counted from the first instead.
     """
 
     backend: Backend
@@ -138,6 +140,7 @@ class Times:
     origin: float
     stops_roundoff: float
     blur: float  # the spacing of the times in single precision, over the interval; 0 if it is fine
+    stops_blur: float  # the most that rounding has changed a gap between stops, relative to it
     is_constant: bool  # whether the times and the stops surely need no derivative
 
     @classmethod
@@ -148,7 +151,7 @@ class Times:
         if own.ndim != 1 or not own.shape[0]:
             raise ValueError(
                 f"times has shape {tuple(own.shape)}; pass a sequence such as [start, end], "
-                "which begins with the time of y0"
+                "which begins with the time of y0, and which all systems of a batch share"
             )
         dtype, origin, blur, is_single = own.dtype, 0.0, 0.0, backend.precision(y) == 24
         if (values := _values(backend, times)) is not None:
@@ -156,8 +159,11 @@ class Times:
             if not np.isfinite(values).all() or (np.any(gaps > 0) and np.any(gaps < 0)):
                 raise ValueError("times must be finite, and in rising or falling order")
             blur = _blur(values) if is_single and not _has_dtype(times, "float32") else 0.0
+        shape = (0,) if tstops is None else _stops_shape(backend, tstops, y, batch)
+        stop_values = _values(backend, tstops) if math.prod(shape) else None
+        stops_blur = _blur_of_gaps(stop_values, values) if is_single else 0.0
         wants_double = backend is NUMPY or (find(times) is backend and _has_dtype(times, "float64"))
-        if is_single and may_widen and (blur or wants_double):
+        if is_single and may_widen and (blur or stops_blur > _LATE * _SINGLE or wants_double):
             info = backend.xp.__array_namespace_info__()
             dtype = info.dtypes(device=backend.device(y)).get("float64", dtype)
         if blur and dtype == own.dtype and values is not None:
@@ -171,14 +177,12 @@ class Times:
             return backend.from_host(np.asarray(x, float) - origin, dtype, y)
 
         stops, roundoff = None, 0.0
-        if tstops is not None:
-            shape = _stops_shape(backend, tstops, y, batch)
-            if math.prod(shape):
-                stops = backend.xp.broadcast_to(held(tstops, origin), shape)
-                stops = stops if len(shape) == 1 else backend.reshape(stops, (-1, shape[-1])).mT
-                roundoff = _SINGLE if _has_dtype(tstops, "float32") else 0.0
-                if find(tstops) is backend and backend.may_vary(tstops):
-                    _warn_of_ties(_values(backend, tstops), values)
+        if math.prod(shape):
+            stops = backend.xp.broadcast_to(held(tstops, origin), shape)
+            stops = stops if len(shape) == 1 else backend.reshape(stops, (-1, shape[-1])).mT
+            roundoff = _SINGLE if _has_dtype(tstops, "float32") else 0.0
+            if find(tstops) is backend and backend.may_vary(tstops):
+                _warn_of_ties(stop_values, values)
         is_tracked = any(find(x) is backend and backend.is_tracked(x) for x in (times, tstops))
         return cls(
             backend,
@@ -188,6 +192,7 @@ class Times:
             origin,
             roundoff,
             blur,
+            stops_blur if dtype == own.dtype else 0.0,
             not is_tracked,
         )
 
@@ -208,10 +213,16 @@ class Times:
 
     def first_value(self, f: Callable[..., Any], y: Array, batch: Shape, rtol: float) -> Any:
         """f at the start."""
-        if self.origin and self.blur > 30 * rtol and _reads_time(f, y):
+        if self.origin and self.blur > _TOO_COARSE * rtol and _reads_time(f, y):
             warn(
                 f"f gets t in single precision, which near {self.origin:.9g} is too coarse for the "
                 "tolerance; count the times from the first, or use double precision"
+            )
+        elif self.stops_blur > _TOO_COARSE * rtol:
+            warn(
+                "f gets t in single precision, which changes the time between two tstops by "
+                f"{self.stops_blur:.0e} of itself; split the interval and count each part from its "
+                "start, or use double precision"
             )
         return self.counted_from_origin(f)(self.first(y, batch), y)
 
@@ -263,7 +274,7 @@ def _warn_of_ties(stops: Array | None, times: Array | None) -> None:
     if np.any((stops[..., 1:] == stops[..., :-1]) & is_inside[..., 1:]):
         warn(
             "some tstops that need a gradient are equal, so they share the gradient of their jump "
-            "equally; list each time once, or move them a little apart"
+            "equally, which may be far from right; move the switches a little apart, in f too"
         )
 
 
@@ -275,6 +286,18 @@ def _merge(values: Array) -> bool:
 def _blur(values: Array) -> float:
     span, size = abs(values[-1] - values[0]), np.abs(values).max()
     return float(_SINGLE * size / span) if span and (size > _LATE * span or _merge(values)) else 0.0
+
+
+def _blur_of_gaps(stops: Array | None, times: Array | None) -> float:
+    """How much single precision changes the time between two stops, and so the size of a dose."""
+    if stops is None:
+        return 0.0
+    stops = np.sort(np.atleast_1d(stops), axis=-1)
+    if times is not None:
+        stops = np.where((stops > times.min()) & (stops < times.max()), stops, np.nan)
+    gaps, rounded = np.diff(stops), np.diff(stops.astype(np.float32).astype(float))
+    is_gap = np.isfinite(gaps) & (gaps > _SAME_STOP * abs(stops[..., 1:]))
+    return float(np.max(abs(rounded[is_gap] / gaps[is_gap] - 1), initial=0))
 
 
 def _reads_time(f: Callable[..., Any], y: Array) -> bool:
@@ -297,6 +320,6 @@ def _stops_shape(backend: Backend, tstops: Any, y: Array, batch: Shape) -> Shape
     if len(shape) > len(batch) + 1 or any(own not in (1, other) for own, other in pairs):
         raise ValueError(
             f"tstops has shape {shape}, but must be (k,), or (*batch, k) for the batch's shape, "
-            f"which with these batch_axes is {batch}"
+            f"which with these batch_axes is {batch}; to give each system its own, set batch_axes"
         )
     return (*batch, shape[-1])

@@ -84,6 +84,7 @@ class Equation:
         if value.shape != y0.shape:
             raise ValueError(
                 f"f gave shape {tuple(value.shape)}, but must give that of y0, {tuple(y0.shape)}"
+                + "; in a batch, stack a state's entries on the last axis" * bool(layout.batch)
             )
         return value if layout.is_plain else layout.inward(value)
 

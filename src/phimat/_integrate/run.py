@@ -13,7 +13,7 @@ from .output import Deferred, Ends, Immediate
 
 ROUNDING = (
     "the equation is so stiff, for the precision, that rounding has spoilt its slow modes; "
-    "use double precision, slow the fastest rates down, or take an implicit method such as Radau"
+    "slow the fastest rates down, take an implicit method such as Radau, or leave single precision"
 )
 
 

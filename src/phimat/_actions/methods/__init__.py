@@ -31,7 +31,9 @@ from phimat_backends import Array, Backend
 
 logger = logging.getLogger("phimat")
 
-OVERFLOW = "the solution overflows to infinity; use a shorter t or a smaller w"
+OVERFLOW = (
+    "the solution overflows to infinity; check the sign of A, or use a shorter t or smaller w"
+)
 SMALL_ENTRIES = "the smallest entries of the result may be inaccurate relative to themselves"
 LINEAR = 1e-2  # while rounding changes tA by less, it acts linearly, and two runs show the error
 OTHER_ROUNDING = 0.8173  # a second run scales by this number of no special form, to round otherwise
