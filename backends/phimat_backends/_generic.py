@@ -24,7 +24,7 @@ class GenericBackend(Backend):
         def dtypes(*names: str) -> list[Any]:
             return [getattr(xp, name) for name in names if hasattr(xp, name)]
 
-        self._real, self._complex = dtypes("float32", "float64"), dtypes("complex64", "complex128")
+        self._complex = dtypes("complex64", "complex128")
         self._single = dtypes("float32", "complex64")
 
     def is_complex(self, x: Array) -> bool:

@@ -216,7 +216,8 @@ class Engine(Arithmetic):
         """The largest entry of each real array, in one host read; infinite under a tracer.
 
         The first array may hold anything, and a NaN there gives NaN. Up to four more follow,
-        of whole numbers from 0 to 63: the standard reads only scalars, so all share one.
+        of whole numbers from 0 to 63. The standard reads only scalars, so the first becomes the
+        real part of one, and the rest the digits in base 64 of its imaginary part.
 
         The arrays may seldom exceed their `usual` bounds, the later ones less seldom. An adapter
         that records may then answer with those, and check them as it replays.

@@ -13,7 +13,6 @@ from phimat._operators import as_operator, unwrapped
 from phimat._prepare import accept_operator
 from phimat_backends import NUMPY, Array, Backend, Shape, eye, find, real_part, warn
 
-from .clock import Clock, Times, real_beside
 from .control import Controller, Tolerance
 from .equation import Equation, EquationWithKinks, StateLayout, returned
 from .inspection import Inspector
@@ -24,6 +23,7 @@ from .output import OutputTimes
 from .rosenbrock import Rosenbrock
 from .runge_kutta import RungeKutta
 from .step import StepMethod
+from .timeline import Timeline, Times, real_beside
 
 _LARGE = 2000  # unknowns, from which a dense Jacobian takes a good part of a second in each step
 
@@ -100,15 +100,17 @@ def set_up(f: Any, y0: Any, times: Any, options: Options) -> Problem:
         method = RungeKutta(backend, equation, _linear(layout, y, options, action))
 
     is_shared = is_fixed and isinstance(method, RungeKutta) and not grid.has_own_stops
-    clock, is_valid = grid.clock(
+    timeline, is_valid = grid.timeline(
         options.step and min(options.step, options.max_step),
         0 if is_shared or not batch else len(layout.shape),
     )
-    outputs = OutputTimes(backend, clock.direction * grid.times, clock.slack, grid.is_constant)
-    controller = Controller(backend, method.order, _longest(clock, options))
-    inspector = Inspector(backend, equation, method, clock, tolerance)
+    outputs = OutputTimes(
+        backend, timeline.direction * grid.times, timeline.slack, grid.is_constant
+    )
+    controller = Controller(backend, method.order, _longest(timeline, options))
+    inspector = Inspector(backend, equation, method, timeline, tolerance)
     stepper = Stepper(
-        backend, equation, method, clock, tolerance, controller, inspector, outputs, is_shared
+        backend, equation, method, timeline, tolerance, controller, inspector, outputs, is_shared
     )
     return Problem(
         backend, layout, grid.given, stepper, stepper.start(layout.inward(y), is_valid), dtype
@@ -230,13 +232,13 @@ def _tolerance(layout: StateLayout, options: Options, y: Array) -> Tolerance:
     )
 
 
-def _longest(clock: Clock, options: Options) -> Array:
-    span = clock.backend.detach(clock.end - clock.start)
+def _longest(timeline: Timeline, options: Options) -> Array:
+    span = timeline.backend.detach(timeline.end - timeline.start)
     if options.step is not None:
         return 0 * span + min(options.step, options.max_step)
     # A linear equation would be crossed in a few steps, which could miss all of a pulse.
-    return clock.backend.at_most(
-        span / 10, min(options.max_step, float(clock.backend.xp.finfo(span.dtype).max))
+    return timeline.backend.at_most(
+        span / 10, min(options.max_step, float(timeline.backend.xp.finfo(span.dtype).max))
     )
 
 

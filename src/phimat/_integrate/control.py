@@ -4,7 +4,6 @@ The controller is the predictive one of Gustafsson (ACM TOMS 20, 1994). Lengths 
 no derivative.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,8 +13,11 @@ from .step import Order
 
 _SAFETY = 0.9  # of the ideal length, so that few steps are rejected
 _GROWTH, _SHRINKING = 10.0, 0.1  # the most, from one attempt to the next
-_LUCK = 2.5  # an ideal length beyond so many steps comes from an error that is tiny by chance
+_CREDIBLE = 2.5  # an ideal length beyond so many steps comes from an error that is tiny by chance
 _NEAR_MISS = 3.0  # an error below this is bad luck, and no sign of a jump
+_ROUGH_SAFETY = 0.7  # a further margin, where the error falls only as fast as the length
+_LEAST_ERROR = 1e-10  # it keeps the ideal length finite where a step is exact
+_ROOM = 0.3  # the power of `least_growth` by which a step that must shrink does so further
 _OUTLIER = 3  # the most by which one entry's error may exceed what is allowed
 
 
@@ -66,7 +68,7 @@ class Tolerance:
 class Proposal(NamedTuple):
     length: Array  # of the next attempt
     ideal: Array  # the length at which the last accepted step would have had the error 1; or 0
-    most: Array  # for the attempt after the next
+    next_limit: Array  # on the length of the attempt after the next
 
 
 @dataclass(frozen=True)
@@ -94,29 +96,29 @@ class Controller:
         rate = backend.cast(rate, self.longest.dtype)
         # Near zero, atol may ask for any length. A few rejections are the better guide then.
         least = 1e-12 * self.longest / (1 + self.longest)
-        brief = 1 / backend.at_least(rate, 1 / math.ldexp(1, 100))
+        brief = 1 / backend.at_least(rate, 2.0**-100)  # finite even at rest
         brief = backend.choose(brief > least, brief, least + 0 * self.longest)
         return self.fresh(0.1 * backend.choose(brief < self.longest, brief, self.longest))
 
     def adapt(self, last: Proposal, length: Array, error: Array, accepted: Array) -> Proposal:
         """The proposal after an attempt. A falling ideal length is expected to go on falling."""
-        backend, choose, patience = self.backend, self.backend.choose, self.order.patience
-        error = error + 1e-10
+        backend, choose, least_growth = self.backend, self.backend.choose, self.order.least_growth
+        error = error + _LEAST_ERROR
         ideal = length * error ** (-1 / self.order.exponent)
         is_falling = accepted & (ideal < last.ideal)
         wanted = ideal * (ideal / choose(is_falling, last.ideal, ideal))
         # A first or a repeated rejection is a sign of a layer or a jump, where the order is near 1.
-        is_rough = ~accepted & ((last.most <= length) | (last.ideal == 0))
-        wanted = choose(is_rough, 0.7 * length / error, wanted)
+        is_rough = ~accepted & ((last.next_limit <= length) | (last.ideal == 0))
+        wanted = choose(is_rough, _ROUGH_SAFETY * length / error, wanted)
         new = backend.at_least(_SAFETY * wanted, _SHRINKING * length)
-        for most in (_GROWTH * length, last.most, self.longest):
+        for most in (_GROWTH * length, last.next_limit, self.longest):
             new = choose(new < most, new, most)
-        if patience > 1:
+        if least_growth > 1:
             # Keep a length while it serves, and leave room to keep the next.
-            keep = accepted & (wanted > length) & (new < patience * length)
-            new = choose(keep, length, choose(new < length, new * patience**-0.3, new))
-        ideal = choose(ideal < _LUCK * length, ideal, _LUCK * length)
-        most = choose(error < _NEAR_MISS, length, new)
+            keep = accepted & (wanted > length) & (new < least_growth * length)
+            new = choose(keep, length, choose(new < length, new * least_growth**-_ROOM, new))
+        ideal = choose(ideal < _CREDIBLE * length, ideal, _CREDIBLE * length)
+        next_limit = choose(error < _NEAR_MISS, length, new)
         return choose(
-            accepted, Proposal(new, ideal, _GROWTH * new), Proposal(new, last.ideal, most)
+            accepted, Proposal(new, ideal, _GROWTH * new), Proposal(new, last.ideal, next_limit)
         )

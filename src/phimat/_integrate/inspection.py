@@ -12,11 +12,11 @@ import numpy as np
 
 from phimat_backends import Array, Backend
 
-from .clock import Clock, Stride
 from .control import Tolerance
 from .equation import Equation
 from .output import Piece
 from .step import StepMethod, column, interpolant
+from .timeline import Stride, Timeline
 
 _GOLDEN = (math.sqrt(5) - 1) / 2  # a fraction of a step that is in step with no set of nodes
 _SURPRISE = 0.02  # of its bend, by which a smooth function may miss its interpolant
@@ -60,7 +60,7 @@ class Inspector:
     backend: Backend
     equation: Equation
     method: StepMethod
-    clock: Clock
+    timeline: Timeline
     tolerance: Tolerance
 
     def pulse(
@@ -117,7 +117,7 @@ class Inspector:
             samples = changes(fractions)
 
             def compared(found: Pulse) -> Pulse:
-                nodes = backend.constant(fractions, column, self.method.watched, first.ndim)
+                nodes = backend.constant(fractions, column, self.method.error_nodes, first.ndim)
                 worst = self._worst(nodes, changes(nodes), fractions, samples, scale)
                 return backend.choose(
                     wanted & (worst[0] > found.size), Pulse(found.checked, *worst), found
@@ -136,7 +136,7 @@ class Inspector:
         """The size, place and value of the largest departure of samples from what was seen."""
         backend, xp = self.backend, self.backend.xp
         nodes, theta = self._beside(nodes, scale), self._beside(fractions, scale)
-        table = backend.constant(seen, _interpolation, self.method.watched)
+        table = backend.constant(seen, _interpolation, self.method.error_nodes)
         expected = 0 * samples
         for coefficient in backend.unstack(backend.combine(table, seen))[::-1]:
             expected = (expected + coefficient) * theta
@@ -180,7 +180,7 @@ class Inspector:
 
     def _samples(self, stride: Stride, fractions: Array, y: Array, motion: Array) -> Array:
         """f at some fractions of a step, along a straight line from y."""
-        times = self.backend.detach(self.clock.times_at(stride, fractions))
+        times = self.backend.detach(self.timeline.times_at(stride, fractions))
         states = y + self._beside(fractions, y) * motion
         return self.backend.detach(self.equation.rates_of_each(times, states))
 

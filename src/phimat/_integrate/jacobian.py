@@ -121,10 +121,10 @@ def is_function(jac: Any) -> bool:
 
 @dataclass(frozen=True)
 class Jacobian:
-    """A function of (t, y, f, h, doubts) that gives hJ.
+    """A function of (t, y, f, h, mismatches) that gives hJ.
 
-    After one doubt about a system's Jacobian it takes differences, and after two, finer ones. If
-    those are doubted too, the Jacobian was not at fault, and the round begins again.
+    Once a system's Jacobian has failed to match f, it takes differences; and then finer ones. If
+    those fail too, the Jacobian was not at fault, and the round begins again.
     """
 
     backend: Backend
@@ -139,25 +139,27 @@ class Jacobian:
         return self.given is not None or self.pattern is not None
 
     @property
-    def remedies(self) -> int:
-        """How many doubts have an answer."""
+    def fallbacks(self) -> int:
+        """How many other ways to a Jacobian there are."""
         return 0 if self.directions is None else 2
 
-    def __call__(self, t: Array, y: Array, F: Array, h: Array, doubts: Array) -> Dense | MatrixFree:
+    def __call__(
+        self, t: Array, y: Array, F: Array, h: Array, mismatches: Array
+    ) -> Dense | MatrixFree:
         backend, xp = self.backend, self.backend.xp
         if self.directions is None:
             return self._given_sparse(t, y, h)
 
-        doubts = doubts % 3
+        mismatches = mismatches % 3
 
         def replaced(slopes: Array) -> Array:
-            return backend.choose(doubts > 0, self._differences(t, y, F, doubts), slopes)
+            return backend.choose(mismatches > 0, self._differences(t, y, F, mismatches), slopes)
 
         slopes = self._forward(t, y) if self.given is None else self._given_dense(t, y)
         if slopes is None:
-            slopes = self._differences(t, y, F, doubts)
+            slopes = self._differences(t, y, F, mismatches)
         else:
-            slopes = backend.if_anywhere(doubts > 0, replaced, slopes)
+            slopes = backend.if_anywhere(mismatches > 0, replaced, slopes)
         # Any matrix gives a method that converges, so an entry that is not finite may as well be 0.
         slopes = slopes * h
         slopes = xp.where(xp.isfinite(slopes), slopes, 0.0)
@@ -176,7 +178,7 @@ class Jacobian:
         slopes = self.backend.derivatives(f, y, self.directions)
         return None if slopes is None else self._as_rows(slopes)
 
-    def _differences(self, t: Array, y: Array, F: Array, doubts: Array) -> Array:
+    def _differences(self, t: Array, y: Array, F: Array, mismatches: Array) -> Array:
         backend, xp, tolerance = self.backend, self.backend.xp, self.tolerance
         u, fixed = 2.0 ** -backend.precision(y), backend.detach(y)
         # An entry near zero has the size that the tolerances call small, if any entry is as large.
@@ -194,7 +196,9 @@ class Jacobian:
             )
 
         if backend.precision(y) == 53:
-            return quotient(backend.choose(doubts > 1, 0 * doubts + u**_FINE, 0 * doubts + u**0.5))
+            return quotient(
+                backend.choose(mismatches > 1, 0 * mismatches + u**_FINE, 0 * mismatches + u**0.5)
+            )
         # In single precision the first order would leave three digits, and finer shifts none.
         return 2 * quotient(u ** (1 / 3)) - quotient(2 * u ** (1 / 3))
 

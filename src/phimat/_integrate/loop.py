@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from phimat_backends import Array, Backend
 
-from .clock import Clock, Instant, Segment, Stride
 from .control import Controller, Proposal, Tolerance
 from .equation import Equation
 from .inspection import Inspector, Noise
 from .output import Cursor, OutputTimes, Piece
 from .step import Point, Step, StepMethod, column
+from .timeline import TINY_TIME, Instant, Segment, Stride, Timeline
 
 _INSPECTION = 32  # attempts between the costly checks, which then add a few percent
 _INSPECTION_IN_NOISE = 4  # while noise is excused, so that its level keeps up with the solution
@@ -26,7 +26,7 @@ class LoopState(NamedTuple):
     segment: Segment
     proposal: Proposal
     point: Point  # the last one that was accepted
-    reached: Array  # its time by the clock, which goes on without a failed system that shared it
+    reached: Array  # its time, which lags `now` for a failed system whose time was shared
     cursor: Cursor
     memory: Any  # the method's
     noise: Noise
@@ -55,44 +55,50 @@ class Stepper:
     backend: Backend
     equation: Equation
     method: StepMethod
-    clock: Clock
+    timeline: Timeline
     tolerance: Tolerance
     controller: Controller
     inspector: Inspector
     outputs: OutputTimes
-    is_shared: bool  # whether the systems have one clock, so that they can share their weights
+    is_shared: bool  # whether the systems take the same steps, so that they can share their weights
 
     @cached_property
     def _shortest(self) -> float:
         """The length below which h·f could not be formed."""
-        return 1e-36 if self.backend.precision(self.equation.y0) == 24 else 1e-300
+        return TINY_TIME if self.backend.precision(self.equation.y0) == 24 else 1e-300
 
     def start(self, y: Array, is_valid: Array) -> LoopState:
-        backend, xp, clock, tolerance = self.backend, self.backend.xp, self.clock, self.tolerance
+        backend, xp, timeline, tolerance = (
+            self.backend,
+            self.backend.xp,
+            self.timeline,
+            self.tolerance,
+        )
         size = abs(backend.detach(y))
-        each = tolerance.largest(xp.zeros_like(size, dtype=clock.start.dtype))
-        time = clock.start if self.is_shared else clock.start + each
-        zero, segment = 0 * backend.detach(time), clock.segment_from(time)
-        point = self.equation.point(clock.told(time, segment) + each, y)
+        each = tolerance.largest(xp.zeros_like(size, dtype=timeline.start.dtype))
+        time = timeline.start if self.is_shared else timeline.start + each
+        zero, segment = 0 * backend.detach(time), timeline.segment_from(time)
+        point = self.equation.point(timeline.time_for_f(time, segment) + each, y)
         finite = tolerance.is_finite(y, point.f)
-        if clock.is_fixed:
+        if timeline.is_fixed:
             proposal = self.controller.fresh(zero + self.controller.longest)
         else:
             proposal = self.controller.first(tolerance, y, point.f)
         count = xp.zeros_like(each, dtype=backend.default_dtype(y, "integral")) + 0
+        nowhere = finite & ~finite
         return LoopState(
-            Instant(time, zero),
-            segment,
-            proposal,
-            point,
-            backend.detach(time) + each,
-            self.outputs.cursor(Instant(time, zero)),
-            self.method.begin(backend.cast(zero, size.dtype), y),
-            Noise(xp.zeros_like(size), tolerance.largest(size), finite & ~finite),
-            count,
-            count,
-            finished=is_valid & finite & (time == clock.end),
-            running=is_valid & finite & (time < clock.end),
+            now=Instant(time, zero),
+            segment=segment,
+            proposal=proposal,
+            point=point,
+            reached=backend.detach(time) + each,
+            cursor=self.outputs.cursor(Instant(time, zero)),
+            memory=self.method.begin(backend.cast(zero, size.dtype), y),
+            noise=Noise(xp.zeros_like(size), tolerance.largest(size), is_present=nowhere),
+            attempts=count,
+            steps=count,
+            finished=is_valid & finite & (time == timeline.end),
+            running=is_valid & finite & (time < timeline.end),
             met_nan=~finite,
         )
 
@@ -103,47 +109,49 @@ class Stepper:
         """
         backend, choose, running = self.backend, self.backend.choose, state.running
         busy = running if mask is None else running & ~mask
-        stride = self.clock.stride(state.now, state.segment, state.proposal.length, state.point.t)
+        stride = self.timeline.stride(
+            state.now, state.segment, state.proposal.length, state.point.t
+        )
         step = self._step(state.point, stride, busy)
         trial = self.method.attempt(step, state.memory)
         piece, later = Piece(stride, step, trial), self.outputs.after(state.cursor, stride.end)
         finite = busy & self.tolerance.is_finite(trial.end.y, trial.end.f)
-        if self.clock.is_fixed:
+        if self.timeline.is_fixed:
             verdict = self._judge_fixed(state, piece, finite)
         else:
             verdict = self._judge(state, piece, later, finite)
 
         accepted = verdict.accepted
         arrived = accepted & stride.arrives
-        is_last = arrived & (stride.end.time >= self.clock.end)
+        is_last = arrived & (stride.end.time >= self.timeline.end)
         state = LoopState(
-            stride.end if self.is_shared else choose(accepted, stride.end, state.now),
-            state.segment,
-            verdict.proposal,
-            choose(accepted, trial.end, state.point),
-            choose(accepted, backend.detach(stride.end.time), state.reached),
-            later if self.is_shared else choose(accepted, later, state.cursor),
-            verdict.memory,
-            verdict.noise,
-            state.attempts + 1,
-            choose(accepted, state.steps + 1, state.steps),
-            state.finished | is_last,
-            verdict.goes_on & ~is_last,
-            choose(running, ~verdict.finite, state.met_nan),
-            state.written,
-            state.progress,
+            now=stride.end if self.is_shared else choose(accepted, stride.end, state.now),
+            segment=state.segment,
+            proposal=verdict.proposal,
+            point=choose(accepted, trial.end, state.point),
+            reached=choose(accepted, backend.detach(stride.end.time), state.reached),
+            cursor=later if self.is_shared else choose(accepted, later, state.cursor),
+            memory=verdict.memory,
+            noise=verdict.noise,
+            attempts=state.attempts + 1,
+            steps=choose(accepted, state.steps + 1, state.steps),
+            finished=state.finished | is_last,
+            running=verdict.goes_on & ~is_last,
+            met_nan=choose(running, ~verdict.finite, state.met_nan),
+            written=state.written,
+            progress=state.progress,
         )
         restarts = arrived & ~is_last
         return backend.if_anywhere(restarts, partial(self._restart, piece, restarts), state), piece
 
     def _step(self, start: Point, stride: Stride, busy: Array) -> Step:
         backend, length = self.backend, stride.length
-        h = backend.cast(self.clock.direction * length, self.tolerance.atol.dtype)
+        h = backend.cast(self.timeline.direction * length, self.tolerance.atol.dtype)
         nodes = backend.constant(length, column, self.method.nodes, start.t.ndim)
-        times = backend.choose(busy, self.clock.times_at(stride, nodes), start.t + 0 * nodes)
+        times = backend.choose(busy, self.timeline.times_at(stride, nodes), start.t + 0 * nodes)
         if not self.is_shared:
             h = backend.choose(busy, h, 0 * h)
-        if self.clock.is_fixed or backend.compiles_loops:
+        if self.timeline.is_fixed or backend.compiles_loops:
             return Step(start, h, times, ~busy, lambda: (None, None))
         return Step(start, h, times, ~busy, partial(self.tolerance.for_actions, start.y))
 
@@ -184,7 +192,7 @@ class Stepper:
         new = controller.overruled(
             new, accepted & stride.arrives, backend.at_least(new.length, old.length)
         )
-        goes_on = state.running & (new.length > self.clock.shortest(state.now) + self._shortest)
+        goes_on = state.running & (new.length > self.timeline.shortest(state.now) + self._shortest)
         return Verdict(accepted, finite, goes_on, choose(state.running, new, old), memory, noise)
 
     def _until_pulse(
@@ -202,15 +210,15 @@ class Stepper:
 
     def _restart(self, piece: Piece, restarts: Array, state: LoopState) -> LoopState:
         """Enter the next segment, in which f may have jumped."""
-        backend, choose, clock = self.backend, self.backend.choose, self.clock
+        backend, choose, timeline = self.backend, self.backend.choose, self.timeline
         time, (t, y, _) = state.now.time, state.point
-        segment = choose(time >= state.segment.end, clock.segment_from(time), state.segment)
+        segment = choose(time >= state.segment.end, timeline.segment_from(time), state.segment)
         if not self.outputs.is_constant:
             # The lengths are constants, so this is where the derivative in a stop comes in.
             y = choose(
                 restarts, backend.with_derivative_of(y, piece.at_end(backend, self.method)), y
             )
-        t = choose(restarts, clock.told(time, segment), t)
+        t = choose(restarts, timeline.time_for_f(time, segment), t)
         point = self.equation.point(t, y)
         fails = restarts & ~self.tolerance.is_finite(point.y, point.f)
         return state._replace(

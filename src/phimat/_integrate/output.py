@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 from phimat_backends import Array, Backend, each, real_part
 
-from .clock import Instant, Stride
 from .step import Point, Step, StepMethod, Trial
+from .timeline import Instant, Stride
 
 
 class Cursor(NamedTuple):
-    """How far a clock has come through the output times."""
+    """How far the steps have come through the output times."""
 
     count: Array
     due: Array  # a little before the next
@@ -24,8 +24,8 @@ class Cursor(NamedTuple):
 @dataclass(frozen=True)
 class OutputTimes:
     backend: Backend
-    times: Array  # multiplied by the direction, as the clock's are
-    slack: Array  # the clock's
+    times: Array  # multiplied by the direction, as the timeline's are
+    slack: Array  # the timeline's
     is_constant: bool  # whether these and the stops surely need no derivative
 
     @property
@@ -166,7 +166,7 @@ class Ends:
 
 
 class Record(NamedTuple):
-    """What is filed of a step. Its Jacobian, too large, is found again from the recipe."""
+    """What is filed of a step. Its Jacobian, too large, is found again from its inputs."""
 
     length: Array
     start: Instant
@@ -174,7 +174,7 @@ class Record(NamedTuple):
     y: Array
     end: Array
     terms: Any
-    recipe: Any
+    linear_inputs: Any
 
 
 @dataclass(frozen=True)
@@ -192,9 +192,9 @@ class Deferred:
 
     def write(self, files: Record, piece: Piece, memory: Any, first: Array, stop: Array) -> Record:
         backend, method, (stride, step, trial) = self.backend, self.method, piece
-        terms, recipe = method.terms(trial), method.recipe(step.start, memory)
+        terms, linear_inputs = method.terms(trial), method.linear_inputs(step.start, memory)
         record = Record(
-            stride.length, stride.start, step.h, step.start.y, trial.end.y, terms, recipe
+            stride.length, stride.start, step.h, step.start.y, trial.end.y, terms, linear_inputs
         )
         place = backend.choose(
             stop > first, first, 0 * first + self.outputs.times.shape[0]
@@ -207,14 +207,14 @@ class Deferred:
         def evaluate(record: Record, row: Any) -> tuple[Record, Array]:
             place, wanted, filed = row
             record = backend.choose(filed.length > 0, filed, record)
-            length, (time, lag), h, y, end, terms, recipe = record
+            length, (time, lag), h, y, end, terms, linear_inputs = record
             has_come = (place < count) & (length > 0)
             offset = xp.where(has_come, (wanted - time) - lag, 0)
             is_inside = (abs(offset - length) > outputs.slack) | (not outputs.is_constant)
 
             def inside(_: Array) -> Array:
                 theta = backend.cast(offset / xp.where(has_come, length, 1), h.dtype)
-                linear = method.rebuild(recipe, y, h)
+                linear = method.rebuild(linear_inputs, y, h)
                 return method.between(linear, y, h, terms, theta, lambda: (None, None))
 
             return record, backend.if_anywhere(is_inside, inside, end)
@@ -234,5 +234,11 @@ class Deferred:
         h = backend.cast(zero, real_part(backend, start.y).dtype)
         terms = [start.y if j in method.indices else None for j in range(method.indices[-1] + 1)]
         return Record(
-            zero, Instant(zero, zero), h, start.y, start.y, terms, method.recipe(start, memory)
+            zero,
+            Instant(zero, zero),
+            h,
+            start.y,
+            start.y,
+            terms,
+            method.linear_inputs(start, memory),
         )

@@ -3,8 +3,9 @@
 Each step splits f into its value F at the start, the Jacobian's part J·(y − y₀), and a remainder.
 The first two are integrated exactly. The remainder is interpolated at the five Lobatto nodes,
 where its values are found by three sweeps that start from the exponential Euler method and add a
-node each. This is collocation with a simplified Newton iteration, as in Radau's method, but with
-the φ-functions of hJ in place of its linear solves.
+node each. This is collocation with a simplified Newton iteration, as in Radau IIA, but with the
+φ-functions of hJ in place of its linear solves. The scheme is our own. The class of methods is that
+of Hochbruck, Ostermann and Schweitzer, SIAM J. Numer. Anal. 47 (2009).
 
 The polynomial has a linear term of its own, so ∂f/∂t serves only the first guess, and J need not
 be exact: with any matrix the order is still 4. The error estimate is what the last sweep changes
@@ -133,7 +134,7 @@ class Probe(NamedTuple):
 
 
 class Memory(NamedTuple):
-    doubts: Array  # how often the Jacobian was found not to agree with f
+    mismatches: Array  # how often the Jacobian was found not to agree with f
     rounding: Array  # the sum of the squared errors of the φⱼ, in units of what is allowed
     is_forced: Array  # whether f may depend on t
 
@@ -146,7 +147,7 @@ class Rosenbrock:
     tolerance: Tolerance
     is_fixed: bool  # whether the steps are, so that only the Jacobian itself is checked
 
-    nodes = watched = _NODES
+    nodes = error_nodes = _NODES
     indices = _INDICES
     has_regular_nodes = False
     order = Order(5)
@@ -158,7 +159,7 @@ class Rosenbrock:
     def attempt(self, step: Step, memory: Memory) -> Trial:
         backend, rates = self.backend, self.equation.rates_of_each
         (t, y, F), h, times = step.start, step.h, step.times
-        linear = self.jacobian(t, y, F, h, memory.doubts)
+        linear = self.jacobian(t, y, F, h, memory.mismatches)
         nodes = backend.constant(h, column, _NODES, y.ndim)
         flow: FormedFlow | MatrixFreeFlow
         if isinstance(linear, Dense):
@@ -183,7 +184,7 @@ class Rosenbrock:
         undamped = backend.combine(change, backend.xp.concat(sweeps[1:]))[0, ...]
         t, U = times[-1, ...], U[0, ...]
         stages = Stages(linear, flow, hF, values, sweeps[-1], undamped)
-        memory = Memory(memory.doubts, memory.rounding, is_forced)
+        memory = Memory(memory.mismatches, memory.rounding, is_forced)
         return Trial(self.equation.point(t, U), flow.damped(undamped), stages, memory)
 
     def _forced(self, step: Step, flow: FormedFlow | MatrixFreeFlow, guess: Guess) -> Guess:
@@ -210,15 +211,15 @@ class Rosenbrock:
         It does not if a stiff term has switched off. That matters unless the estimate would pass
         even undamped; and always where the Jacobian is known to be wrong, for such errors add up.
         """
-        choose, remedies = self.backend.choose, self.jacobian.remedies
-        doubts, rounding, is_forced = trial.memory
+        choose, fallbacks = self.backend.choose, self.jacobian.fallbacks
+        mismatches, rounding, is_forced = trial.memory
         if not self.is_fixed:
             undamped = self.tolerance.norm(trial.stages.undamped, scale)
-            matters = (error <= 1) & ((undamped > 1) | (doubts > remedies))
+            matters = (error <= 1) & ((undamped > 1) | (mismatches > fallbacks))
             is_lost = self._fails_at(trial.end, step, trial, scale, matters, _SLOW)
             error, is_due = choose(is_lost, error + _REJECTED, error), is_due | is_lost
             error = choose(
-                self._leaps_zero(step, trial, scale, error <= 1), error + _REJECTED, error
+                self._crosses_zero(step, trial, scale, error <= 1), error + _REJECTED, error
             )
             rounding = rounding + self._rounding(step, trial, scale, error <= 1) ** 2
 
@@ -227,9 +228,11 @@ class Rosenbrock:
         is_strict = self.jacobian.rests_on_user and self.backend.is_tracked(trial.end.y)
         to_check = is_due | ((error <= 1) & ~step.idle & is_strict)
         is_wrong = self._fails_at(step.start, step, trial, scale, to_check, _ROUGH)
-        is_repeated = is_wrong & ((doubts < remedies) | (is_strict and not self.is_fixed))
+        is_repeated = is_wrong & ((mismatches < fallbacks) | (is_strict and not self.is_fixed))
         error = choose(is_repeated, error + _REJECTED, error)
-        return error, Memory(choose(is_wrong, doubts + 1, doubts), rounding, is_forced | is_due)
+        return error, Memory(
+            choose(is_wrong, mismatches + 1, mismatches), rounding, is_forced | is_due
+        )
 
     def is_accurate(self, memory: Memory) -> Array:
         return memory.rounding <= 1
@@ -267,7 +270,7 @@ class Rosenbrock:
         def searched(wanted: Array) -> Array:
             signs = real_part(backend, backend.detach(trial.error))
             direction = xp.copysign(backend.constant(scale, scatter, scale.shape[-1]), signs)
-            zero = 0 * trial.memory.doubts
+            zero = 0 * trial.memory.mismatches
             probe = Probe(zero, wanted, backend.cast(direction, point.y.dtype), zero + 1)
             return backend.while_anywhere(
                 lambda p: p.is_slow & (p.count < 3), power_step, probe
@@ -275,14 +278,14 @@ class Rosenbrock:
 
         return backend.if_anywhere(wanted, searched, wanted)
 
-    def _leaps_zero(self, step: Step, trial: Trial, scale: Array, wanted: Array) -> Array:
+    def _crosses_zero(self, step: Step, trial: Trial, scale: Array, wanted: Array) -> Array:
         """Whether an entry has run straight through zero, where f would have stopped it.
 
         A rate such as y/(K + y) with a tiny K is the same on both sides, so no stage can tell.
         """
         backend, xp, y = self.backend, self.backend.xp, self.backend.detach(step.start.y)
         if backend.is_complex(y):
-            return wanted & ~wanted
+            return wanted & ~wanted  # nowhere
         end = backend.detach(trial.end.y)
         beyond = -xp.copysign(end, y * end) / scale  # how far past zero, in tolerances
         wanted = wanted & (self.tolerance.largest(beyond) > 1)
@@ -310,7 +313,7 @@ class Rosenbrock:
         other roundings measures it.
         """
         backend, tolerance, detach = self.backend, self.tolerance, self.backend.detach
-        linear, flow, zero = trial.stages.linear, trial.stages.flow, 0 * trial.memory.doubts
+        linear, flow, zero = trial.stages.linear, trial.stages.flow, 0 * trial.memory.mismatches
         if not isinstance(flow, FormedFlow):  # an action measures its own, and warns
             return zero
         u, sizes = 2.0 ** -backend.precision(scale), abs(detach(linear.operator))
@@ -320,7 +323,7 @@ class Rosenbrock:
             bound = u * tolerance.largest((motion @ sizes) @ abs(phi) / scale)
 
             def measured(zero: Array) -> Array:
-                again = linear.phis(1 - 14 * u + zero, (1,))[0, ...]
+                again = linear.phis(1 - 14 * u + zero, (1,))[0, ...]  # so that it rounds otherwise
                 error = tolerance.norm(trial.stages.hF @ (again - phi) @ phi, scale)
                 # Single precision has errors of some hundred roundoffs in any case.
                 allowed = _ROUNDING_ALLOWED + 300 * u / tolerance.rtol
@@ -345,12 +348,12 @@ class Rosenbrock:
     def linear_part(self, trial: Trial) -> Dense | MatrixFree:
         return trial.stages.linear
 
-    def recipe(self, start: Point, memory: Memory) -> list[Array]:
-        return [start.t, start.f, memory.doubts]
+    def linear_inputs(self, start: Point, memory: Memory) -> list[Array]:
+        return [start.t, start.f, memory.mismatches]
 
-    def rebuild(self, recipe: list[Array], y: Array, h: Array) -> Dense | MatrixFree:
-        t, F, doubts = recipe
-        return self.jacobian(t, y, F, h, doubts)
+    def rebuild(self, linear_inputs: list[Array], y: Array, h: Array) -> Dense | MatrixFree:
+        t, F, mismatches = linear_inputs
+        return self.jacobian(t, y, F, h, mismatches)
 
     def between(
         self, linear: Any, y: Array, h: Array, w: Terms, theta: Array, tols: ActionTolerances

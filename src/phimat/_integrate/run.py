@@ -19,13 +19,10 @@ ROUNDING = (
 
 def run(f: Any, y0: Any, times: Any, options: Options) -> tuple[Arrays, str]:
     """The fields of a Solution; and what to warn of, if anything."""
-    problem = set_up(f, y0, times, options)
-    backend, layout, t, stepper, state = problem[:5]
+    backend, layout, t, stepper, state, dtype = set_up(f, y0, times, options)
     xp, batch = backend.xp, layout.batch
     if stepper is None or state is None:  # there are no entries
-        y = xp.zeros(
-            (t.shape[0], *batch, *layout.system), dtype=problem.dtype, device=backend.device(t)
-        )
+        y = xp.zeros((t.shape[0], *batch, *layout.system), dtype=dtype, device=backend.device(t))
         steps = xp.zeros(
             batch, dtype=backend.default_dtype(t, "integral"), device=backend.device(t)
         )
@@ -38,7 +35,7 @@ def run(f: Any, y0: Any, times: Any, options: Options) -> tuple[Arrays, str]:
         if bar and not backend.compiles_loops:
             bar.show(None)
     has_come = stepper.outputs.have_come(state.cursor.count, state.reached, state.point.y.ndim)
-    y = backend.cast(layout.outward(xp.where(has_come, y, math.nan), t.shape[0]), problem.dtype)
+    y = backend.cast(layout.outward(xp.where(has_come, y, math.nan), t.shape[0]), dtype)
     y = backend.unrecorded("integrate", lambda: y)
 
     is_finite = xp.all(xp.isfinite(y), axis=(0, *range(1 + len(batch), y.ndim)))
@@ -53,16 +50,18 @@ def _solve(
     stepper: Stepper, state: LoopState, most: int, bar: "ProgressBar | None"
 ) -> tuple[Array, LoopState]:
     """The solution at the output times, and the state at the end."""
-    backend, xp, clock = stepper.backend, stepper.backend.xp, stepper.clock
+    backend, xp, timeline = stepper.backend, stepper.backend.xp, stepper.timeline
     kind: Any = Deferred if backend.compiles_loops else Immediate
     if stepper.outputs.are_only_ends and stepper.outputs.is_constant:
         kind = Ends
     output = kind(backend, stepper.method, stepper.outputs)
 
     def with_progress(state: LoopState) -> LoopState:
-        slowest = xp.min(xp.where(state.running | state.met_nan, state.reached, clock.end))
+        slowest = xp.min(xp.where(state.running | state.met_nan, state.reached, timeline.end))
         return state._replace(
-            progress=backend.detach(clock.direction * xp.stack([clock.start, slowest, clock.end]))
+            progress=backend.detach(
+                timeline.direction * xp.stack([timeline.start, slowest, timeline.end])
+            )
         )
 
     def advance(old: LoopState, mask: Array | None) -> LoopState:
@@ -107,7 +106,11 @@ class ProgressBar:
 def failure(stepper: Stepper, state: LoopState, system: int = 0) -> str:
     """When and why a system has stopped."""
     backend = stepper.backend
-    fields = backend.detach(stepper.clock.direction * state.reached), state.running, state.met_nan
+    fields = (
+        backend.detach(stepper.timeline.direction * state.reached),
+        state.running,
+        state.met_nan,
+    )
     t, running, met_nan = (backend.reshape(x, (-1,))[system] for x in fields)
     if running:
         cause = "it has taken max_steps steps; raise that, or loosen the tolerances"
@@ -115,7 +118,7 @@ def failure(stepper: Stepper, state: LoopState, system: int = 0) -> str:
         cause = "f gives NaN or Inf, or the solution blows up"
     else:
         cause = "the step has become too small; the solution may blow up, or f be singular"
-    return f"at t = {float(t) + stepper.clock.origin:.9g}: {cause}"
+    return f"at t = {float(t) + stepper.timeline.origin:.9g}: {cause}"
 
 
 def _trouble(stepper: Stepper, state: LoopState, success: Array, batch: Shape) -> str:

@@ -103,14 +103,14 @@ class RungeKutta:
 
     nodes = tuple(map(float, _NODES))
     indices = _INDICES
-    watched = nodes[2:]
+    error_nodes = nodes[2:]
     has_regular_nodes = True
 
     @property
     def order(self) -> Order:
         # A longer step must pay for its new table. The last stage extrapolates, hence the margin.
-        patience = {Diagonal: 1.25, Dense: 2.0, MatrixFree: 1.0}[type(self.linear)]
-        return Order(4, patience, margin=2.0)
+        least_growth = {Diagonal: 1.25, Dense: 2.0, MatrixFree: 1.0}[type(self.linear)]
+        return Order(4, least_growth, margin=2.0)
 
     def begin(self, h: Array, y: Array) -> Table:
         xp = self.backend.xp
@@ -205,10 +205,10 @@ class RungeKutta:
     def linear_part(self, trial: Trial) -> Linear:
         return self.linear
 
-    def recipe(self, start: Point, memory: Table) -> list[Array]:
+    def linear_inputs(self, start: Point, memory: Table) -> list[Array]:
         return []
 
-    def rebuild(self, recipe: list[Array], y: Array, h: Array) -> Linear:
+    def rebuild(self, linear_inputs: list[Array], y: Array, h: Array) -> Linear:
         return self.linear
 
     def between(

@@ -52,7 +52,7 @@ class Order(NamedTuple):
     """What the step-size controller must know of a method."""
 
     exponent: int  # of h in the error estimate
-    patience: float = 1.0  # by how much a step must be able to grow, to be worth changing
+    least_growth: float = 1.0  # by how much a step must be able to grow, to be worth changing
     margin: float = 1.0  # by how much the estimates surely exceed the errors
 
 
@@ -66,7 +66,7 @@ class StepMethod(Protocol):
         """The j for which the solution has a term wⱼ."""
 
     @property
-    def watched(self) -> tuple[float, ...]:
+    def error_nodes(self) -> tuple[float, ...]:
         """The nodes on which its error estimate rests."""
 
     @property
@@ -104,10 +104,10 @@ class StepMethod(Protocol):
     def linear_part(self, trial: Trial) -> Any:
         """The L of the solution in the step."""
 
-    def recipe(self, start: Point, memory: Any) -> list[Array]:
+    def linear_inputs(self, start: Point, memory: Any) -> list[Array]:
         """The few arrays from which `rebuild` finds that L again."""
 
-    def rebuild(self, recipe: list[Array], y: Array, h: Array) -> Any: ...
+    def rebuild(self, linear_inputs: list[Array], y: Array, h: Array) -> Any: ...
 
     def between(
         self, linear: Any, y: Array, h: Array, w: Terms, theta: Array, tols: ActionTolerances

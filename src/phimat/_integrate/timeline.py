@@ -1,6 +1,6 @@
 """Time: where a step ends, and what f is told that the time is.
 
-The clock's times are multiplied by the direction, so that they rise. They are sums of two floats,
+The times here are multiplied by the direction, so that they rise. They are sums of two floats,
 so that a step may be far shorter than the spacing of floats, as it can be at t = 0.
 
 The user's `tstops` cut the interval into segments, in each of which f is smooth. Steps end on
@@ -24,6 +24,7 @@ from .jacobian import is_function
 
 _INSIDE = 6  # units of roundoff from a stop: enough for the user's own arithmetic on t
 _SINGLE = 2.0**-24
+TINY_TIME = 1e-36  # a length that single precision still holds with all its digits
 _LATE = 64  # times its length from zero, an interval costs single precision six bits
 _TOO_COARSE = 30  # times rtol: a blur of the times that is warned of
 _SAME_STOP = 1e-12  # stops that agree to this share differ only by the user's own rounding
@@ -56,7 +57,7 @@ class Stride(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Clock:
+class Timeline:
     backend: Backend
     direction: Array  # 1 or −1
     start: Array
@@ -84,7 +85,7 @@ class Clock:
 
         def margin(at: Array) -> Array:
             size = xp.maximum(abs(at), abs(self.start)) + abs(self.origin)
-            return backend.detach(xp.minimum(_INSIDE * self.roundoff * size + 1e-36, half))
+            return backend.detach(xp.minimum(_INSIDE * self.roundoff * size + TINY_TIME, half))
 
         return Segment(end, time + margin(time), last - margin(last))
 
@@ -111,16 +112,16 @@ class Clock:
     def times_at(self, stride: Stride, fractions: Array) -> Array:
         """The times for f at some fractions of a stride, on a first axis."""
         time, lag = stride.start
-        return self.told(time + (lag + fractions * stride.length), stride.segment)
+        return self.time_for_f(time + (lag + fractions * stride.length), stride.segment)
 
-    def told(self, time: Array, segment: Segment) -> Array:
-        """What f is told at a time of the clock's."""
+    def time_for_f(self, time: Array, segment: Segment) -> Array:
+        """The time that f is given: inside the segment, and in the user's direction."""
         backend, xp = self.backend, self.backend.xp
         inside = xp.minimum(xp.maximum(time, segment.earliest), segment.latest)
         return self.direction * backend.with_derivative_of(inside, time)
 
     def shortest(self, now: Instant) -> Array:
-        """The length below which a step would not move the clock."""
+        """The length below which a step would not advance the time."""
         return 8 * self._u * abs(now.lag)
 
 
@@ -206,7 +207,7 @@ class Times:
         return self.backend.xp.broadcast_to(self.times[0], shape) if batch else self.times[0]
 
     def counted_from_origin(self, function: Any) -> Any:
-        """A user's function of (t, y), as one of the clock's time. A matrix stays as it is."""
+        """A user's function of (t, y), for times counted from the origin. A matrix is kept."""
         if not (self.origin and is_function(function)):
             return function
         return lambda t, y: function(t + self.origin, y)
@@ -226,8 +227,8 @@ class Times:
             )
         return self.counted_from_origin(f)(self.first(y, batch), y)
 
-    def clock(self, step: float | None, axes: int) -> tuple[Clock, Array]:
-        """The clock, for times with this many axes; and whether the times are in order."""
+    def timeline(self, step: float | None, axes: int) -> tuple[Timeline, Array]:
+        """The timeline, for times with this many axes; and whether the times are in order."""
         backend, xp, t, stops = self.backend, self.backend.xp, self.times, self.stops
         one, u = xp.ones_like(t[0]), 2.0 ** -backend.precision(t)
         direction = backend.choose(t[-1] < t[0], -one, +one)
@@ -241,8 +242,10 @@ class Times:
         if step is not None:
             slack = backend.at_most(4 * u * backend.detach(abs(start) + abs(end)), step / 100)
         roundoff, is_fixed = max(u, self.stops_roundoff), step is not None
-        clock = Clock(backend, direction, start, end, stops, self.origin, roundoff, slack, is_fixed)
-        return clock, is_ordered
+        timeline = Timeline(
+            backend, direction, start, end, stops, self.origin, roundoff, slack, is_fixed
+        )
+        return timeline, is_ordered
 
 
 def real_beside(backend: Backend, name: str, x: Any, y: Array) -> Array:
