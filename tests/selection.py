@@ -40,6 +40,7 @@ is_never_on_tape = _any_of(
     r"test_estimated_norms|on_the_tape",
     # These test the loop around the φ-functions, which the other tests of `integrate` cover twice.
     r"integrate/test_(time|jacobians)\.py|test_jax_(sharded_batch|makes_no_nan|gradients_from_rest)",
+    r"integrate/test_gradients\.py::test_jax\[",
 )
 
 # The passes of `ci/device`. Each new kernel takes a second or two to compile.
