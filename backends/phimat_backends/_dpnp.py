@@ -25,6 +25,11 @@ class DpnpBackend(Backend):
             result = _device(queue.sycl_context, queue.sycl_device).run(operation, dtype, operands)
         return super().apply(operation, *operands) if result is None else result
 
+    def from_host(self, values: Any, dtype: Any, like: Array) -> Array:
+        if type(values) is float:  # a copy would wait for the queue
+            return dpnp.full((), values, dtype=dtype, device=like.device)
+        return super().from_host(values, dtype, like)
+
     def host_array(self, x: Array) -> Array:
         return x.asnumpy()
 
@@ -60,7 +65,7 @@ class _SyclDevice(Device):
 
     def layout(self, x: Array) -> Layout:
         array, parts = x.get_array(), 1 + (x.dtype.kind == "c")
-        start = array.__sycl_usm_array_interface__["offset"]
+        start = array._element_offset  # the public way, its SYCL interface, waits for the queue
         return Layout(tuple([parts * stride for stride in array.strides]), parts * start)
 
     def upload(self, values: Array) -> Array:

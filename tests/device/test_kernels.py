@@ -137,3 +137,21 @@ def test_dpnp_keeps_the_queue_and_the_kind_of_memory(served):
     F = phimat.phi(dpnp.asarray(A, sycl_queue=queue, usm_type="shared"), [0, 1])
     assert (F.sycl_queue, F.usm_type, served) == (queue, "shared", [True])
     assert_close(F.asnumpy(), phimat.phi(A, [0, 1]))
+
+
+@pytest.mark.skipif("dpnp" not in LIBRARIES, reason="ci/device runs it")
+def test_dpnp_does_not_wait_for_earlier_work():
+    import dpctl.utils
+    import dpnp
+
+    A, many = dpnp.asarray(matrices(2, "float32")), dpnp.ones((500_000, 2, 2), dtype="float32")
+    calls = phimat.expm, lambda A: phimat.gramian(A, A, 0.5)
+    order = dpctl.utils.SequentialOrderManager[A.sycl_queue]
+    for call in calls:
+        call(A)  # which compiles
+    for _ in range(10):
+        many = phimat.expm(-many)
+    earlier = order.submitted_events[-1]
+    for call in calls:
+        call(A)
+    assert earlier.execution_status != dpctl.event_status_type.complete

@@ -108,4 +108,4 @@ def unwrapped(A: Any) -> Any:
 
 def is_tracked(backend: Backend, *arrays: Array) -> bool:
     """Whether a call is traced or differentiated. Constants may show it only in arithmetic."""
-    return any(map(backend.is_tracked, arrays)) or backend.is_tracked(arrays[-1] * 1.0)
+    return any(map(backend.is_tracked, arrays)) or backend.is_tracked(-arrays[-1])
