@@ -94,3 +94,30 @@ def test_single_precision_stays_single():
         u = phi_multiply(prepare(form, mass=mass), (1 / d).astype(np.float32), 3.0)
         assert u.dtype == np.float32
         assert vector_error(u * d, linalg.expm(3 * linalg.solve(M, K)).sum(1)) < 1e-5
+
+
+def coupled_nodes(coupling, stray):
+    """Two nodes of a circuit, with stray capacitances that make M ill-conditioned."""
+    C = np.array([[coupling + stray, -coupling], [-coupling, coupling + 2 * stray]])
+    return C, np.diag([1 / 50, 1e-6]), np.array([1 / 50, 0])
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_source_that_the_solve_with_the_mass_blurs(as_function):
+    """The error is 7e-8, which no second run shows."""
+    C, G, b = coupled_nodes(1e-6, 1e-12)
+    with pytest.warns(RuntimeWarning, match="estimated relative error"):
+        phi_multiply(prepare((lambda v: -G @ v) if as_function else -G, mass=C), [None, b], 0.1)
+
+
+def test_no_method_is_tried_for_digits_that_the_mass_has_cost(methods):
+    C, G, b = coupled_nodes(1e-5, 1e-15)
+    with pytest.warns(RuntimeWarning, match="estimated relative error"):
+        phi_multiply(prepare(-G, mass=C), [None, b], 1e-3)
+    assert set(methods()) == {"shift-invert"}
+
+
+def test_a_function_overflows_in_the_users_units():
+    M = np.diag([1, 1e-12]).astype("f")
+    with pytest.raises(OverflowError):
+        phi_multiply(prepare(lambda v: 8 * M @ v, mass=M), np.array([1, 1e6], "f"), 9.8)

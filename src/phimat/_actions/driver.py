@@ -219,7 +219,9 @@ def _of_function(request: Request, apply: Operator, mass: Any, image: Array) -> 
     def scaled(y: Array) -> Array:
         return (R * apply((C * y).astype(dtype))).astype(dtype)
 
-    return (_tested(request.equilibrated(change), scaled, mass, None) * C[:, None]).astype(dtype)
+    y = _tested(request.equilibrated(change), scaled, mass, None)
+    with np.errstate(over="ignore"):
+        return _in_range(NUMPY, (y * C[:, None]).astype(dtype))
 
 
 def _tested(request: Request, apply: Operator, mass: Any, image: Array) -> Array:
@@ -273,7 +275,9 @@ def _by_products(request: Request) -> Approximation:
         if not is_small:
             raise
         found = Approximation(None, math.inf)
-    if is_small and not found.error <= goal.enough:
+    # Two sweeps can share an error of u·‖tA‖, so where that matters, a few entries are worth more.
+    is_suspect = A.n <= _SMALL and A.eps * request.longest * A.gain > goal.promised
+    if is_small and (is_suspect or not found.error <= goal.enough):
         logger.debug("reading the entries of A from %d products", A.n)
         csr, exact = A.entries()
         inexact = max(inexact, A.miss_of_entries(csr, terms[min(terms)][:, 0]))

@@ -60,9 +60,8 @@ def solve(problem: LinearODE) -> Approximation:
     entrywise = positive and problem.promises_entries()
     problem = problem._replace(spectrum=spectrum, entrywise=entrywise)
     found = best(problem, _candidates(problem))
-    error = found.error + (problem.eps * problem.A.mass.spread if problem.A.mass else 0.0)
     u = problem.backend.at_least(found.u, 0.0) if positive else found.u
-    return Approximation(u, error, caveat=found.caveat)
+    return Approximation(u, found.error + _error_of_mass(problem), caveat=found.caveat)
 
 
 def _candidates(problem: LinearODE) -> list[ActionMethod]:
@@ -94,7 +93,8 @@ def solve_dense(problem: LinearODE) -> Approximation:
 
 def solve_function(products: float, problem: LinearODE) -> Approximation:
     """With at most about this many products for each vector."""
-    return best(problem, [krylov.for_function(problem, products)])
+    found = best(problem, [krylov.for_function(problem, products)])
+    return found._replace(error=found.error + _error_of_mass(problem))
 
 
 # The cheapest, and the fallback
@@ -179,8 +179,14 @@ def _enough(problem: LinearODE) -> float:
     return max(goal.enough, min(turned, goal.promised))
 
 
+def _error_of_mass(problem: LinearODE) -> float:
+    """What a solve with the mass matrix loses, whatever the method."""
+    return problem.eps * problem.A.mass.spread if problem.A.mass else 0.0
+
+
 def _meets(problem: LinearODE, found: Approximation, error: float) -> bool:
-    return found.error <= max(error, _ROUNDOFFS * problem.eps) and not found.caveat
+    unavoidable = max(_ROUNDOFFS * problem.eps, _error_of_mass(problem))
+    return found.error <= max(error, unavoidable) and not found.caveat
 
 
 def _checked(

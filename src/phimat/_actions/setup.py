@@ -26,6 +26,8 @@ from .methods import Approximation, Goal, LinearODE, Solve, logger
 _SAME_DIRECTION = 2.0**-50  # of two complex times, in radians: what rounding leaves of none
 _ROOM = 0.4  # of the largest exponent: data above it fall to it, which leaves their squares finite
 _PIECES = 4  # a quarter of a decay across the whole range stays within half of it
+_ILL_CONDITIONED = 1e3  # a mass matrix's spread, far beyond that of finite elements
+_ROUGHLY = 1e-2  # the tolerance of a solution that serves only as an estimate
 _ONLY_THE_END = np.ones(1)
 
 
@@ -203,6 +205,8 @@ class _RaySolver(NamedTuple):
         start, forcing, scale = _scaled(backend, terms, sizes, t)
         problem = LinearODE(backend, A, t, fractions, start, forcing, goal, self.balancing)
         found = self.solve(problem)
+        if A.mass and A.mass.spread > _ILL_CONDITIONED and problem.p:
+            found = found._replace(error=found.error + self._rounding_of_forcing(problem, found.u))
         found = found if scale is None else found._replace(u=ldexp(backend, found.u, scale))
 
         bits = backend.precision(start)
@@ -211,6 +215,21 @@ class _RaySolver(NamedTuple):
             return found, None
         lost = (norms(backend, found.u) < TINY[bits] * large * sizes[0]) & (sizes[0] > large)
         return found, int(lost.any(axis=1).argmax()) if lost.any() else None
+
+    def _rounding_of_forcing(self, problem: LinearODE, u: Array) -> float:
+        """The relative error from rounding M⁻¹b, which every run of every method shares.
+
+        With an ill-conditioned M, b can be the small difference of its large entries. So this is
+        the response to a random forcing of the size of their rounding errors.
+        """
+        xp, bits = problem.backend.xp, problem.goal.bits
+        random = np.random.default_rng(0).standard_normal(problem.forcing.shape)
+        noise = problem._replace(
+            start=xp.zeros_like(problem.start),
+            forcing=problem.forcing * problem.upload(random),
+            goal=Goal.of(_ROUGHLY, bits),
+        )
+        return 4 * problem.eps * problem.error(self.solve(noise).u, u)
 
 
 def term_sizes(backend: Backend, terms: dict[int, Array]) -> dict[int, Array]:
