@@ -40,7 +40,9 @@ def as_on_a_gpu(call: Callable[[], object]) -> tuple[object, int, int]:
     import torch
     from torch.utils._python_dispatch import TorchDispatchMode
 
+    from phimat_backends._interface.sparse import Capabilities
     from phimat_backends._torch.arrays import PlainTorchBackend
+    from phimat_backends._torch.sparse import TorchSparse
 
     operations, reads, tolist = [], [], torch.Tensor.tolist
     waits = ("_local_scalar_dense", "nonzero", "masked_select", "_linalg_check_errors")
@@ -58,6 +60,7 @@ def as_on_a_gpu(call: Callable[[], object]) -> tuple[object, int, int]:
 
     with (
         patch.object(PlainTorchBackend, "on_host", return_value=False),
+        patch.object(TorchSparse, "capabilities", return_value=Capabilities(products=True)),
         patch("phimat_backends._torch.private.is_watched", return_value=False, create=True),
         patch.object(torch.Tensor, "tolist", lambda x: reads.append(tolist) or tolist(x)),
     ):

@@ -104,3 +104,19 @@ def test_the_derivatives_of_such_terms(dtype, p, t):
         [*exact, term(p - 2) + term(p - 1) - term(0)],
         2000 * torch.finfo(dtype).eps,
     )
+
+
+@pytest.mark.parametrize("library", [np.asarray, torch.from_numpy])
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("t", [1.0, [0.5, 1.0]])
+@pytest.mark.parametrize(
+    ("dtype", "rate", "size"), [("float32", 110, 6e23), ("float64", 760, 1e100)]
+)
+def test_a_large_start_whose_exponential_alone_underflows(library, batch, t, dtype, rate, size):
+    A = np.tile(np.array([[-rate, 1], [-1, -rate]], dtype), (*batch, 1, 1))
+    source = size * np.exp(-rate / 2) * np.exp(-rate / 2) * rate
+    w = [library(np.array([x, 0], dtype)) for x in (size, source)]
+    z, times = complex(-rate, -1), np.reshape(t, (*np.shape(t), *[1] * len(batch)))
+    exact = size * np.exp(z * times / 2) * np.exp(z * times / 2) - source / z
+    u = np.asarray(phi_multiply(library(A), w, t), float)
+    assert np.all(abs(u @ [1, 1j] / exact - 1) < 8 * rate * np.finfo(dtype).eps)

@@ -15,12 +15,15 @@ from functools import cache, lru_cache, partial
 import numpy as np
 
 from phimat._kernel.bordered import Action
+from phimat._kernel.operations import Phi
 from phimat._kernel.products import in_one_batch
 from phimat._operators import LinearMap, costs, is_tracked
+from phimat._tables.series import MAX_EXPONENT
 from phimat_backends import NUMPY, Array, Backend, Shape
 
 _WORTH_SELECTING = 1e-3  # in nominal seconds; below it, choosing would cost as much as it saves
 _FEW = 16  # vectors, up to which they are columns of one recorded call
+_LARGE_START = 2.0**20  # what a smaller w[0] loses to an underflow in eᵗᴬ is subnormal itself
 
 _operation = lru_cache(maxsize=64)(Action)  # making one would take a tenth of the smallest call
 
@@ -50,8 +53,10 @@ def dense_action(
     if backend.will_expand(*arrays) or is_tracked(backend, *arrays):
         return _by_kernel(backend, A, terms, t, batch, few=False)
     few = math.prod(batch) <= (max(terms) + 1) * math.prod(A.shape[:-2])
-    if A.ndim > 2 or 0 in (*t.shape, *batch, *A.shape):
+    if 0 in (*t.shape, *batch, *A.shape):
         return _by_kernel(backend, A, terms, t, batch, few)
+    if A.ndim > 2:
+        return _unfaded(backend, A, terms, t, _by_kernel(backend, A, terms, t, batch, few))
 
     if _is_worth_selecting(A.shape[0], math.prod(t.shape)):
         from .driver import of_dense
@@ -60,7 +65,7 @@ def dense_action(
             return u if t.ndim else u[0, ...]
     u = _by_kernel(backend, A, terms, t, batch, few)
     if not backend.capabilities(u).on_cpu or xp.all(xp.isfinite(u)) or not xp.all(xp.isfinite(A)):
-        return u
+        return _unfaded(backend, A, terms, t, u)
     # A mode that overflows makes the product NaN, even if w cannot reach it.
     return _by_kernel(backend, A * _reached(backend, A, terms), terms, t, batch, few)
 
@@ -83,7 +88,12 @@ def small_dense_action(indices: tuple[int, ...], A: Array, *rest: Array) -> Arra
         u = NUMPY.apply(_operation(indices), A[None], W.mT, t)[0].T.copy()
     else:
         return None
-    return None if 0 in np.isfinite(u).tobytes() else u  # a zero byte is a False; `all` is slow
+    if 0 in np.isfinite(u).tobytes():  # a zero byte is a False; `all` is slow
+        return None
+    if indices[0] or abs(np.vdot(vectors[0], vectors[0])) <= _LARGE_START**2:
+        return u
+    with NUMPY.context(u):
+        return _unfaded(NUMPY, A, dict(zip(indices, vectors, strict=True)), t[0, 0, 0, ...], u)
 
 
 @cache
@@ -113,6 +123,26 @@ def _by_kernel(
     else:
         u = backend.locally(partial(operation.expand, backend), A, W, t)
     return backend.only(u)[..., 0]
+
+
+def _unfaded(backend: Backend, A: Array, terms: dict[int, Array], t: Array, u: Array) -> Array:
+    """u, mended on the CPU where eᵗᴬ has underflowed although its product with w[0] does not."""
+    xp, bits = backend.xp, backend.precision(u)
+    if 0 not in terms or not backend.capabilities(u).on_cpu:
+        return u
+    start = xp.max(abs(terms[0]), axis=-1, keepdims=True)
+    if not xp.max(start) > _LARGE_START:
+        return u
+    has_faded = xp.max(abs(u), axis=-1, keepdims=True) < start * 2.0 ** (bits - MAX_EXPONENT[bits])
+    if not xp.any(has_faded):
+        return u
+    X = A * t[(..., *[None] * (u.ndim - t.ndim + 1))]
+    half = backend.apply(Phi((0,)), X[None, ...] / 2)[0, ...]
+    mended = (half @ (half @ terms[0][..., None]))[..., 0]
+    if forcing := {j: v for j, v in terms.items() if j}:
+        batch = tuple(u.shape[t.ndim : -1])
+        mended = mended + _by_kernel(backend, A, forcing, t, batch, few=False)
+    return xp.where(has_faded, mended, u)
 
 
 def _reached(backend: Backend, A: Array, terms: dict[int, Array]) -> Array:
