@@ -12,6 +12,7 @@ from ._kernel.products import in_one_batch
 from ._types import Foreign, Holding, NumPyArray, T
 
 _HOLDS = {"zero": Hold(0), "first": Hold(1)}
+_COMPLEX_TIME = "t is complex but must be real; put a complex factor into A"
 _GRAMIAN = Gramian()
 _FEW = 16  # columns of B; a wider product is better off on its own
 
@@ -159,13 +160,15 @@ def gramian(A: Any, Q: Any, t: Any = 1.0) -> Array:
             return NUMPY.apply(_GRAMIAN, M[None], R[None], time)[0]
 
     _accept.early(_gramian_batch, A, Q, t)
+    if isinstance(t, complex):
+        raise TypeError(_COMPLEX_TIME)
     backend, (A, Q, times), dtype = _accept.arrays({"A": A, "Q": Q, "t": t}, weak=("t",))
     shape = A.shape
     _accept.square("A", shape)
     if not isinstance(t, (int, float)) and backend.is_complex(times):
         own, (t,), _ = _accept.arrays({"t": t})
         if own.is_complex(t):
-            raise TypeError("t is complex but must be real; put a complex factor into A")
+            raise TypeError(_COMPLEX_TIME)
 
     if A.ndim == Q.ndim == times.ndim + 2 and shape == Q.shape and shape[:-2] == times.shape:
         operands = A[None, ...], Q[None, ...], times[None, ..., None, None]

@@ -165,6 +165,8 @@ def _vectors(w: Any, n: int | None) -> tuple[dict[int, Any], bool]:
         return {0: w}, False
     if isinstance(w, (list, tuple)):
         entries = [w] if w and not hasattr(w[0], "__len__") and all(map(_is_number, w)) else w
+        if n is None and len(w) > 1 and all(type(row) is list and len(row) == 1 for row in w):
+            _warn_of_column("w", (len(w), 1), "w[0], w[1], …", "a flat list", "them as arrays")
     elif _has_axes(w):
         is_sparse = type(w) is not np.ndarray and kind_of(w) != "dense"
         if type(w) is not np.ndarray:

@@ -196,6 +196,7 @@ def _stored(name: str, A: Any, must_be_concrete: bool) -> tuple[dict[str, Any], 
     _, (working,), _ = _accept.arrays({name: values})
     with owner.context(working):
         sample = owner.xp.zeros(1, dtype=values.dtype, device=owner.device(values))
+        sample = owner.beside(sample, values)
         if is_tracked(owner, *places, working):
             if must_be_concrete or not is_sparse:
                 raise TypeError(

@@ -97,6 +97,12 @@ def test_a_short_column_beside_a_function(A, rows):
 
 
 @pytest.mark.filterwarnings("error")
+def test_a_column_of_lists_beside_a_function():
+    with pytest.warns(UserWarning, match="rows are taken as"):
+        u = phi_multiply(lambda v: -v, [[1.0], [1.0]])
+    np.testing.assert_allclose(u, [1.0])
+
+
 def test_a_column_that_reads_one_way():
     A, w = band(5, 1, -2, 1), np.ones((5, 1))
     np.testing.assert_allclose(expm_multiply(A.dot, w), linalg.expm(A.toarray()) @ w)

@@ -143,3 +143,18 @@ def test_sparse_products_on_a_device(monkeypatch, has_sparse):
 def test_the_host_serves_a_library_without_sparse_matrices():
     u = phi_multiply(prepare(sparse.csr_array(LINE)), strict.ones(300), 2.0)
     np.testing.assert_allclose(u, linalg.expm(2 * LINE).sum(1), 1e-12)
+
+
+def test_jax_transformations_move_a_time_to_the_device():
+    A, t = (
+        jax.device_put(-np.eye(2), jax.devices()[2]),
+        jax.device_put(np.ones(3), jax.devices()[1]),
+    )
+    slope = jax.grad(lambda t: discretize(A, A, t)[1][0, 0])(t[0])
+    np.testing.assert_allclose(slope, -np.exp(-1))
+    np.testing.assert_allclose(jax.vmap(lambda t: phi_multiply(A, A[0], t))(t)[:, 0], -np.exp(-1))
+
+
+def test_a_prepared_jax_matrix_keeps_its_device():
+    A = jax.device_put(BCOO.fromdense(LINE), jax.devices()[2])
+    assert phi_multiply(prepare(A), np.ones(300)).devices() == {jax.devices()[2]}

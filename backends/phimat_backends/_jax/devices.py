@@ -12,8 +12,10 @@ from .private import is_tracer
 
 def beside(x: Array, like: Array) -> Array:
     """x on the devices of `like`, each of which gets a copy."""
-    if is_tracer(x):
-        return x
+    if is_tracer(x):  # under grad or vmap, it too may be held on another device
+        is_placed = not is_tracer(like) and like.committed and len(like.devices()) == 1
+        is_free = jax.sharding.get_abstract_mesh().empty  # shard_map allows no move
+        return jax.device_put(x, *like.devices()) if is_placed and is_free else x
     if is_tracer(like):  # whose device is unknown, so x is left free to follow it
         is_held = x.committed and [device.platform for device in x.devices()] == ["cpu"]
         return jnp.asarray(np.asarray(x)) if is_held else x
