@@ -130,9 +130,9 @@ def _unfaded(backend: Backend, A: Array, terms: dict[int, Array], t: Array, u: A
     xp, bits = backend.xp, backend.precision(u)
     if 0 not in terms or not backend.capabilities(u).on_cpu:
         return u
-    start = xp.max(abs(terms[0]), axis=-1, keepdims=True)
-    if not xp.max(start) > _LARGE_START:
+    if float(xp.max(abs(terms[0]))) <= _LARGE_START:
         return u
+    start = xp.max(abs(terms[0]), axis=-1, keepdims=True)
     has_faded = xp.max(abs(u), axis=-1, keepdims=True) < start * 2.0 ** (bits - MAX_EXPONENT[bits])
     if not xp.any(has_faded):
         return u
