@@ -42,10 +42,13 @@ def time_at(points: Curve, error: float) -> float:
     return float(np.exp(np.interp(np.log(error), errors, seconds, np.nan, np.nan)))
 
 
-def fitted_time(points: Curve, error: float) -> float:
-    """The same from a straight line through all points, since one end value may be lucky."""
-    errors, seconds = np.log(list(points.values())).T
-    return float(np.exp(np.polyval(np.polyfit(errors, seconds, 1), np.log(error))))
+def time_to_reach(points: Curve, error: float) -> float:
+    """The same, but a tolerance counts only if all tighter ones do as well, for one may be lucky.
+
+    An error above those of the curve takes the time of its loosest tolerance.
+    """
+    errors, seconds = np.log([points[tol] for tol in sorted(points)]).T
+    return float(np.exp(np.interp(np.log(error), np.maximum.accumulate(errors), seconds, np.nan)))
 
 
 def at_equal_error(curves: dict[str, Curve]) -> list[list[str]]:

@@ -8,10 +8,10 @@ from scipy.integrate import solve_ivp
 from bench.report import progress, table
 from phimat import integrate
 
-from .precision import Curve, curve, fitted_time, in_rounds
+from .precision import Curve, curve, in_rounds, time_to_reach
 from .problems import CASES, Case
 
-OURS = np.logspace(-3, -10, 8)
+OURS = np.logspace(-2, -10, 9)
 THEIRS = 1e-4, 1e-6, 1e-8
 BATCH = 512
 
@@ -27,6 +27,10 @@ def _scipy(method: str, case: Case, rtol: float):
     return solve_ivp(case.plain, (0, case.time), case.start, method, **options).y[:, -1]
 
 
+def _ratio(theirs: float, ours: float) -> str:
+    return "–" if np.isnan(ours) else f"{theirs / ours:.2f}"
+
+
 def alone(is_full: bool) -> tuple[list[str], dict[str, dict[str, Curve]]]:
     """One system on NumPy, with the Jacobian by differences for every solver."""
     rows, panels = [], {}
@@ -36,11 +40,11 @@ def alone(is_full: bool) -> tuple[list[str], dict[str, dict[str, Curve]]]:
         peers = in_rounds(solvers, case.error, 8 if is_full else 2)
         ours = peers.pop("integrate")
         ratios = [
-            " / ".join(f"{seconds / fitted_time(ours, error):.2f}" for error, seconds in x.values())
+            " / ".join(_ratio(seconds, time_to_reach(ours, error)) for error, seconds in x.values())
             for x in peers.values()
         ]
         worst = max(error / tol for tol, (error, _) in ours.items())
-        rows.append([name, f"{worst:.1f}", f"{1e3 * ours[OURS[3]][1]:.0f}", *ratios])
+        rows.append([name, f"{worst:.1f}", f"{1e3 * ours[OURS[4]][1]:.0f}", *ratios])
         panels[name] = {"integrate": ours, **peers}
     caption = (
         "One system on NumPy: each peer's time over ours at equal error, for its errors at "
