@@ -212,3 +212,10 @@ def test_f_may_fill_one_array_again():
     out = np.empty(2)
     y = integrate(lambda t, y: np.multiply(y, -y, out), [1, 2], [0, 1]).y
     np.testing.assert_allclose(y[1], [1 / 2, 2 / 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("rtol", [1e-1, 3e-2, 1e-2, 3e-3])
+def test_loose_tolerances_where_the_sweeps_may_diverge(rtol):
+    case = CASES["van_der_pol"]
+    y = integrate(case.plain, case.start, [0, case.time], rtol=rtol, atol=rtol).y
+    assert case.error(y[-1]) < rtol

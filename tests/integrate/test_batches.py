@@ -85,7 +85,7 @@ def test_a_batch_with_a_sparse_matrix():
 @pytest.mark.parametrize(
     ("f", "most", "message"),
     [
-        (lambda t, y: y * y, 10**5, r"t = (0\.9999|1\.0000).*blows? up"),
+        (lambda t, y: y * y, 10**5, r"t = (0\.9999|1\.0000|1:).*blows? up"),
         (lambda t, y: np.sqrt(1 - t) * y, 10**5, r"t = (1|0\.9999+):.*(NaN|too small)"),
         (lambda t, y: 1 / (1 - t) + 0 * y, 10**5, r"t = (1|0\.9999+):"),
         (lambda t, y: -2 * np.sign(y + 0.5), 200, r"t = 0\.75.*max_steps"),

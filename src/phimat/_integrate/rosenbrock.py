@@ -10,6 +10,9 @@ of Hochbruck, Ostermann and Schweitzer, SIAM J. Numer. Anal. 47 (2009).
 The polynomial has a linear term of its own, so ∂f/∂t serves only the first guess, and J need not
 be exact: with any matrix the order is still 4. The error estimate is what the last sweep changes
 in the integral of the remainder, damped by φ₁(hJ). All is in units of the step, in which h = 1.
+
+Most of the error is still the iteration's, and each further sweep takes off about nine tenths of
+it. So where sweeps are cheap, as on the host with formed φⱼ, two more polish the result.
 """
 
 import math
@@ -29,8 +32,8 @@ from .step import ActionTolerances, Order, Point, Step, Terms, Trial, column, in
 
 _NODES = (0.5 - math.sqrt(3 / 28), 0.5 + math.sqrt(3 / 28), 0.5, 1.0)  # in the order of their use
 _INDICES = (1, 2, 3, 4, 5)
-# The leading nodes whose samples each sweep interpolates, and the nodes at which it solves.
-_SWEEPS = (2, slice(0, 3)), (3, slice(0, 4)), (4, slice(3, 4))
+_ALL, _LAST = slice(0, 4), slice(3, 4)  # of the nodes
+_POLISH = 2.0  # tolerances, by which the further sweeps may move y if they converge
 
 _SLOW = 0.5  # the rate of convergence from which the error estimate is not to be trusted
 _ROUGH = 0.05  # the same at the step's start, where a true Jacobian has the rate 0
@@ -95,10 +98,10 @@ class MatrixFreeFlow:
     tolerances: ActionTolerances
 
     def of_constant(self, v: Array) -> Array:
-        return self._solve([None, v], slice(0, 4), self.tolerances()[0])
+        return self._solve([None, v], _ALL, self.tolerances()[0])
 
     def damped(self, v: Array) -> Array:
-        return self._solve([None, v], slice(3, 4), self.tolerances()[1])[0, ...]
+        return self._solve([None, v], _LAST, self.tolerances()[1])[0, ...]
 
     def of_samples(self, D: Array, nodes: slice) -> Array:
         backend = self.backend
@@ -108,6 +111,14 @@ class MatrixFreeFlow:
     def _solve(self, w: Terms, nodes: slice, tol: float | None) -> Array:
         times = self.backend.reshape(self.nodes, (-1,))
         return self.linear.solve(times[-1], w, times[nodes], tol)
+
+
+class Iterate(NamedTuple):
+    """What a sweep over the nodes gives."""
+
+    before: Array  # y at the leading nodes
+    remainder: Array  # there
+    after: Array  # y at the nodes for which it solved
 
 
 class Stages(NamedTuple):
@@ -173,19 +184,32 @@ class Rosenbrock:
         U, is_forced = backend.if_anywhere(
             memory.is_forced, partial(self._forced, step, flow), guess
         )
-        sweeps: list[Array] = []
-        for samples, at in _SWEEPS:
-            values = U
-            # The differences are those that f saw, after rounding.
-            sweeps.append(h * (rates(times[:samples, ...], U) - F) - linear.product(U - y))
-            U = euler[at, ...] + flow.of_samples(sweeps[-1], at)
 
-        change = backend.constant(F, _change_of_integral)
-        undamped = backend.combine(change, backend.xp.concat(sweeps[1:]))[0, ...]
-        t, U = times[-1, ...], U[0, ...]
-        stages = Stages(linear, flow, hF, values, sweeps[-1], undamped)
+        def sweep(U: Array, at: slice) -> Iterate:
+            # The differences are those that f saw, after rounding.
+            D = h * (rates(times[: U.shape[0], ...], U) - F) - linear.product(U - y)
+            return Iterate(U, D, euler[at, ...] + flow.of_samples(D, at))
+
+        is_cheap = isinstance(flow, FormedFlow) and backend.capabilities(y).is_host
+        first = sweep(U, slice(0, 3))
+        second = sweep(first.after, _ALL)
+        last = sweep(second.after, _ALL if is_cheap else _LAST)
+        samples = backend.xp.concat([second.remainder, last.remainder])
+        undamped = backend.combine(backend.constant(F, _change_of_integral), samples)[0, ...]
+        if is_cheap:
+            last = self._if_converging(last, sweep(sweep(last.after, _ALL).after, _ALL))
+
+        end = self.equation.point(times[-1, ...], last.after[-1, ...])
+        stages = Stages(linear, flow, hF, last.before, last.remainder, undamped)
         memory = Memory(memory.mismatches, memory.rounding, is_forced)
-        return Trial(self.equation.point(t, U), flow.damped(undamped), stages, memory)
+        return Trial(end, flow.damped(undamped), stages, memory)
+
+    def _if_converging(self, checked: Iterate, polished: Iterate) -> Iterate:
+        """No estimate covers the further sweeps, and across a kink they can go anywhere."""
+        backend, tolerance = self.backend, self.tolerance
+        moved = backend.reduce("max", abs(polished.after - checked.after), (0,))[0, ...]
+        scale = tolerance.scale(abs(checked.after[-1, ...]))
+        return backend.choose(tolerance.largest(moved / scale) <= _POLISH, polished, checked)
 
     def _forced(self, step: Step, flow: FormedFlow | MatrixFreeFlow, guess: Guess) -> Guess:
         """The first guess, improved by a difference in t. The sweeps mend it if f has jumped.
