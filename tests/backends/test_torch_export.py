@@ -103,6 +103,9 @@ print(layer.A.grad.tolist())
     assert run.stdout == "[[1.5, 1.5], [1.5, 1.5]]\n", run.stderr
 
 
+@pytest.mark.skipif(
+    torch.__version__ < (2, 13), reason="PyTorch 2.8 reports an export, so all is left out"
+)
 def test_cuda_graphs_leave_out_what_may_read_the_host(rng):
     from functorch.compile import make_boxed_func
     from torch._dynamo.backends.common import aot_autograd

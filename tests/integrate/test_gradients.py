@@ -98,7 +98,8 @@ def test_torch_keeps_few_tensors_for_the_way_back(little_memory):
             integrate(lambda t, y: -y * y, y0, [0, 1], diagonal=-1.0, step=1 / steps)
         return len(count)
 
-    assert saved(100) < saved(10) + 20
+    per_checkpoint = 2 if torch.__version__ < (2, 13) else 1  # which PyTorch itself saves
+    assert saved(100) < saved(10) + 20 * per_checkpoint
 
 
 def losses_of_experiments(k):

@@ -69,7 +69,7 @@ class Time(NamedTuple):
             shares[j] = backend.exp2(xp.minimum(xp.maximum(wanted, j * down), j * up))
         factors = [shares[j - 1] / shares[j] if j > 1 else 1 / shares[j] for j in range(1, p + 1)]
         scaled = {j: v * shares[j] if j else v for j, v in terms.items()}
-        return scaled, [self._replace(unit=self.unit * factor) for factor in factors]
+        return scaled, [Time(self.unit * factor, self.pace) for factor in factors]
 
     def phis(self, backend: Backend, X: Array, indices: tuple[int, ...], method: str) -> Array:
         """The stack of paceʲ·φⱼ(pace·X), for X = unit·A as a stack of one."""
